@@ -1,0 +1,108 @@
+package aip
+
+import (
+	"crypto"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/internal/strictjson"
+)
+
+const maxAssertionLife = 10 * time.Minute
+
+type assertionClaims struct {
+	Issuer    string          `json:"iss"`
+	Subject   string          `json:"sub"`
+	Audience  json.RawMessage `json:"aud"`
+	IssuedAt  float64         `json:"iat,omitzero"`
+	NotBefore float64         `json:"nbf,omitzero"`
+	ExpiresAt float64         `json:"exp"`
+	ID        string          `json:"jti"`
+	NewKey    string          `json:"new_jkt,omitzero"`
+}
+
+// NewAssertion signs an RFC 7523 JWT that proves key to the route at audience, once, for five minutes.
+// newKey is the thumbprint of the key to rotate to, and otherwise empty.
+func NewAssertion(key crypto.Signer, subject, audience, newKey string, now time.Time) (string, error) {
+	signer, err := jose.NewSigner(key)
+	if err != nil {
+		return "", err
+	}
+	aud, err := strictjson.Marshal(audience)
+	if err != nil {
+		return "", err
+	}
+	return signer.SignJWT(jose.Header{Typ: "JWT", Kid: signer.Public.Thumbprint()}, assertionClaims{
+		Issuer: subject, Subject: subject, Audience: aud, ID: rand.Text(), NewKey: newKey,
+		IssuedAt: float64(now.Unix()), ExpiresAt: float64(now.Add(maxAssertionLife / 2).Unix()),
+	})
+}
+
+// Assertion is an RFC 7523 JWT. Nothing in it counts before Verify passes.
+type Assertion struct {
+	jwt    *jose.JWT
+	claims assertionClaims
+}
+
+// ParseAssertion reads an assertion, so that its signer's key can be looked up.
+func ParseAssertion(compact string) (*Assertion, error) {
+	jwt, err := jose.ParseJWT(compact)
+	if err != nil {
+		return nil, err
+	}
+	a := &Assertion{jwt: jwt}
+	if err := strictjson.DecodeOpen(jwt.Payload, &a.claims); err != nil {
+		return nil, fmt.Errorf("in its claims, %w", err)
+	}
+	switch typ := strings.ToLower(jwt.Header.Typ); {
+	case typ != "" && typ != "jwt" && typ != "client-authentication+jwt":
+		return nil, fmt.Errorf("its typ is %.40q: sign an assertion, with typ JWT or none", jwt.Header.Typ)
+	case a.claims.Subject == "" || a.claims.Issuer != a.claims.Subject:
+		return nil, errors.New("its iss and sub must both be the signer's id")
+	case a.claims.ID == "":
+		return nil, errors.New("it has no jti: add a random one")
+	}
+	return a, nil
+}
+
+// Subject returns the id of the claimed signer.
+func (a *Assertion) Subject() string { return a.claims.Subject }
+
+// NewKey returns the thumbprint of the key to rotate to, if there is one.
+func (a *Assertion) NewKey() string { return a.claims.NewKey }
+
+// Verify checks the signature, the audience and the times. The caller must spend the Nonce.
+func (a *Assertion) Verify(key PublicKey, now time.Time, audiences ...string) (Nonce, error) {
+	if err := a.jwt.Verify(key); err != nil {
+		return Nonce{}, err
+	}
+	named := make([]string, 1)
+	if strictjson.Unmarshal(a.claims.Audience, &named[0]) != nil && strictjson.Unmarshal(a.claims.Audience, &named) != nil {
+		named = nil
+	}
+	if !slices.ContainsFunc(named, func(aud string) bool { return slices.Contains(audiences, aud) }) {
+		return Nonce{}, fmt.Errorf("its aud must be %s", audiences[0])
+	}
+	switch c, seconds := a.claims, unixSeconds(now); {
+	case c.ExpiresAt <= seconds:
+		return Nonce{}, errors.New("its exp is missing or past: sign a new one, and check the clock")
+	case c.ExpiresAt > seconds+(maxAssertionLife+time.Second).Seconds():
+		return Nonce{}, errors.New("its exp is more than 10 minutes away: shorten it")
+	case max(c.NotBefore, c.IssuedAt) > seconds+clockSkew.Seconds():
+		return Nonce{}, errors.New("its nbf or iat is in the future: check the clock")
+	}
+	return jtiNonce("assertion", key, a.claims.ID, time.Unix(int64(a.claims.ExpiresAt)+1, 0)), nil
+}
+
+// jtiNonce is of fixed size whatever the jti, and one key cannot use up another's.
+func jtiNonce(kind string, key PublicKey, jti string, expires time.Time) Nonce {
+	return Nonce{kind + ":" + jose.Digest([]byte(key.Thumbprint()+jti)), expires}
+}
+
+func unixSeconds(t time.Time) float64 { return float64(t.UnixMilli()) / 1000 }

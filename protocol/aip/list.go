@@ -1,0 +1,185 @@
+package aip
+
+import (
+	"iter"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/internal/strictjson"
+)
+
+const (
+	typFullList = "aip-revocations+jwt"
+	typDelta    = "aip-revocations-delta+jwt"
+)
+
+// List is the signed revocation list or, with Since, the changes after that version.
+type List struct {
+	Issuer      string    `json:"issuer"`
+	Version     int64     `json:"version"`
+	LastUpdated time.Time `json:"last_updated"`
+	Since       *int64    `json:"since,omitzero"`
+	Entries
+	Removed   *Entries `json:"removed,omitzero"`
+	Signature string   `json:"signature,omitempty"`
+
+	// VerifyList fills these from the signature.
+	KeyID     string    `json:"-"`
+	IssuedAt  time.Time `json:"-"`
+	ExpiresAt time.Time `json:"-"`
+}
+
+// Entries holds the arrays of a list. Add and All spare their users the eight spellings.
+type Entries struct {
+	Agents         []Entry `json:"revoked_agents"`
+	Tokens         []Entry `json:"revoked_tokens"`
+	Sessions       []Entry `json:"revoked_sessions"`
+	AgentKeys      []Entry `json:"revoked_agent_keys"`
+	Keys           []Entry `json:"revoked_keys"`
+	Delegations    []Entry `json:"revoked_delegations"`
+	Users          []Entry `json:"revoked_users"`
+	SupersededAIDs []Entry `json:"superseded_aids"`
+}
+
+// Entry is a Revocation as it is written. Its array decides which members it has.
+type Entry struct {
+	AgentID       string    `json:"agent_id,omitzero"`
+	Nonce         string    `json:"nonce,omitzero"`
+	SessionID     string    `json:"session_id,omitzero"`
+	Thumbprint    string    `json:"thumbprint,omitzero"`
+	Kid           string    `json:"kid,omitzero"`
+	DelegationID  string    `json:"delegation_id,omitzero"`
+	UserRef       string    `json:"user_ref,omitzero"`
+	BelowRevision int64     `json:"below_revision,omitzero"`
+	RevokedAt     time.Time `json:"revoked_at"`
+	Reason        string    `json:"reason"`
+}
+
+var arrays = []struct {
+	name   ListName
+	locate func(*Entries, *Entry) (array *[]Entry, id *string)
+}{
+	{RevokedAgents, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Agents, &e.AgentID }},
+	{RevokedTokens, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Tokens, &e.Nonce }},
+	{RevokedSessions, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Sessions, &e.SessionID }},
+	{RevokedAgentKeys, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.AgentKeys, &e.Thumbprint }},
+	{RevokedKeys, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Keys, &e.Kid }},
+	{RevokedDelegations, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Delegations, &e.DelegationID }},
+	{RevokedUsers, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Users, &e.UserRef }},
+	{SupersededAIDs, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.SupersededAIDs, &e.AgentID }},
+}
+
+// Add appends r to its array.
+func (l *Entries) Add(r Revocation) {
+	for _, a := range arrays {
+		if a.name == r.List {
+			entry := Entry{UserRef: r.UserRef, BelowRevision: r.BelowRevision, RevokedAt: r.RevokedAt, Reason: r.Reason}
+			array, id := a.locate(l, &entry)
+			*id = r.ID
+			*array = append(*array, entry)
+		}
+	}
+}
+
+// All yields the entries of every array.
+func (l *Entries) All() iter.Seq[Revocation] {
+	return func(yield func(Revocation) bool) {
+		var entry Entry
+		for _, a := range arrays {
+			array, id := a.locate(l, &entry)
+			for _, entry = range *array {
+				r := Revocation{EntryID{List: a.name, ID: *id}, entry.RevokedAt, entry.Reason, entry.BelowRevision}
+				if a.name == RevokedDelegations {
+					r.UserRef = entry.UserRef
+				}
+				if !yield(r) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// AppliesTo reports whether a verifier that holds that version may take l: never backwards, never over a gap.
+// Only a full list can be a verifier's first.
+func (l *List) AppliesTo(held int64) bool {
+	return held <= l.Version && (l.Since == nil || *l.Since <= held)
+}
+
+func (l *List) typ() string {
+	if l.Since != nil {
+		return typDelta
+	}
+	return typFullList
+}
+
+type listClaims struct {
+	Issuer    string `json:"iss"`
+	IssuedAt  int64  `json:"iat"`
+	ExpiresAt int64  `json:"exp"`
+	Version   int64  `json:"version"`
+	Digest    string `json:"digest"`
+}
+
+// Sign returns the signed document, valid from l.IssuedAt to l.ExpiresAt.
+func (l List) Sign(root Signer) ([]byte, error) {
+	l.Signature = ""
+	body, err := strictjson.Canonical(l)
+	if err != nil {
+		return nil, err
+	}
+	signature, err := root.SignJWT(jose.Header{Typ: l.typ(), Kid: root.Public.Thumbprint()},
+		listClaims{l.Issuer, l.IssuedAt.Unix(), l.ExpiresAt.Unix(), l.Version, jose.Digest(body)})
+	if err != nil {
+		return nil, err
+	}
+	return append(body[:len(body)-1], `,"signature":"`+signature+`"}`...), nil
+}
+
+// VerifyList checks a full list or a delta: its signature, then its expiry. A refusal is an *Error.
+// With ListExpired, and with no other refusal, it also returns the list.
+func (t Trust) VerifyList(document []byte, now time.Time) (*List, error) {
+	var list List
+	if err := strictjson.Unmarshal(document, &list); err != nil {
+		return nil, refuse(SignatureInvalid, "it is not a revocation list: %v", err)
+	}
+	var claims listClaims
+	kid, err := t.open(list.Signature, list.typ(), PurposeRoot, &claims)
+	if err != nil {
+		return nil, err
+	}
+	body, err := strictjson.CanonicalWithout(document, "signature")
+	if err != nil || jose.Digest(body) != claims.Digest || claims.Version != list.Version || claims.Issuer != list.Issuer {
+		return nil, refuse(SignatureInvalid, "the list does not match its signature: it was changed after signing")
+	}
+	list.KeyID, list.IssuedAt, list.ExpiresAt = kid, time.Unix(claims.IssuedAt, 0).UTC(), time.Unix(claims.ExpiresAt, 0).UTC()
+	if !now.Before(list.ExpiresAt) {
+		return &list, refuse(ListExpired, "the revocation list expired at %s: fetch a current one", stamp(list.ExpiresAt))
+	}
+	return &list, nil
+}
+
+// open checks one of the registry's JWTs, reads its claims and returns the signing key's id.
+func (t Trust) open(compact, typ string, purpose Purpose, claims any) (string, error) {
+	jwt, err := jose.ParseJWT(compact)
+	if err != nil {
+		return "", refuse(SignatureInvalid, "%v", err)
+	}
+	if jwt.Header.Typ != typ {
+		return "", refuse(SignatureInvalid, "the JWT's typ is %.40q, and must be %s", jwt.Header.Typ, typ)
+	}
+	if jwt.Header.JWK != nil || jwt.Header.Kid == "" {
+		return "", refuse(SignatureInvalid, "the JWT must name a signing key by kid, and carry no key of its own")
+	}
+	key, err := t.signingKey(jwt.Header.Kid, purpose)
+	if err != nil {
+		return "", err
+	}
+	if err := jwt.Verify(key); err != nil {
+		return "", refuse(SignatureInvalid, "%v", err)
+	}
+	if err := strictjson.Unmarshal(jwt.Payload, claims); err != nil {
+		return "", refuse(SignatureInvalid, "in the JWT's claims, %v", err)
+	}
+	return jwt.Header.Kid, nil
+}

@@ -1,0 +1,145 @@
+package aip
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// ListName names one of the arrays of the revocation list.
+type ListName string
+
+// The arrays of the revocation list.
+const (
+	RevokedAgents      ListName = "revoked_agents"
+	RevokedTokens      ListName = "revoked_tokens"
+	RevokedSessions    ListName = "revoked_sessions"
+	RevokedAgentKeys   ListName = "revoked_agent_keys"
+	RevokedKeys        ListName = "revoked_keys"
+	RevokedDelegations ListName = "revoked_delegations"
+	RevokedUsers       ListName = "revoked_users"
+	SupersededAIDs     ListName = "superseded_aids"
+)
+
+// ReasonSuspended is the reason under which a suspended agent is listed.
+const ReasonSuspended = "suspended"
+
+// EntryID names what an entry covers.
+type EntryID struct {
+	List    ListName
+	ID      string
+	UserRef string // a delegation's issuer; empty matches every issuer
+}
+
+// Revocation is what the list says about one target.
+type Revocation struct {
+	EntryID
+	RevokedAt     time.Time
+	Reason        string
+	BelowRevision int64 // for SupersededAIDs
+}
+
+func (r Revocation) describe() string {
+	return fmt.Sprintf("revoked at %s (%q)", stamp(r.RevokedAt), r.Reason)
+}
+
+// Fold returns the form under which ids are compared: agents' ids ignore case.
+func (id EntryID) Fold() EntryID {
+	if id.List == RevokedAgents || id.List == SupersededAIDs {
+		id.ID = strings.ToLower(id.ID)
+	}
+	return id
+}
+
+// Revocations is a revocation list indexed for look-up. The zero value is empty.
+// Readers may share one; a writer needs it alone.
+type Revocations struct {
+	entries map[EntryID]Revocation
+}
+
+// Put adds or replaces an entry.
+func (s *Revocations) Put(r Revocation) {
+	if s.entries == nil {
+		s.entries = map[EntryID]Revocation{}
+	}
+	s.entries[r.Fold()] = r
+}
+
+// Remove takes an entry out.
+func (s *Revocations) Remove(id EntryID) { delete(s.entries, id.Fold()) }
+
+// Apply makes the changes of a delta, or replaces everything with a full list.
+// The caller has verified l, and asked l.AppliesTo.
+func (s *Revocations) Apply(l *List) {
+	if l.Since == nil {
+		s.entries = nil
+	}
+	if l.Removed != nil {
+		for r := range l.Removed.All() {
+			s.Remove(r.EntryID)
+		}
+	}
+	for r := range l.All() {
+		s.Put(r)
+	}
+}
+
+// Find looks an entry up.
+func (s *Revocations) Find(id EntryID) (Revocation, bool) {
+	if s == nil {
+		return Revocation{}, false
+	}
+	r, ok := s.entries[id.Fold()]
+	return r, ok
+}
+
+// Len counts the entries.
+func (s *Revocations) Len() int { return len(s.entries) }
+
+// All returns a copy of the entries, oldest first.
+func (s *Revocations) All() []Revocation {
+	all := make([]Revocation, 0, len(s.entries))
+	for _, r := range s.entries {
+		all = append(all, r)
+	}
+	slices.SortFunc(all, func(a, b Revocation) int {
+		if byTime := a.RevokedAt.Compare(b.RevokedAt); byTime != 0 {
+			return byTime
+		}
+		return cmp.Or(cmp.Compare(a.ID, b.ID), cmp.Compare(a.List, b.List), cmp.Compare(a.UserRef, b.UserRef))
+	})
+	return all
+}
+
+// CheckAgent refuses an agent whose key is revoked, who is revoked or suspended, or whose AID is superseded.
+func (s *Revocations) CheckAgent(agentID, thumbprint string, revision int64) error {
+	// The key comes first: revoking it also suspends the agent, and is the cause.
+	if r, ok := s.Find(EntryID{List: RevokedAgentKeys, ID: thumbprint}); ok {
+		return refuse(KeyRevoked, "the agent's key was %s", r.describe())
+	}
+	if r, ok := s.Find(EntryID{List: RevokedAgents, ID: agentID}); ok {
+		if r.Reason == ReasonSuspended {
+			return refuse(AgentRevoked, "the agent was suspended at %s", stamp(r.RevokedAt))
+		}
+		return refuse(AgentRevoked, "the agent was %s", r.describe())
+	}
+	if r, ok := s.Find(EntryID{List: SupersededAIDs, ID: agentID}); ok && revision < r.BelowRevision {
+		return refuse(AIDSuperseded, "revision %d of the AID was replaced by revision %d: fetch the current AID or a new token", revision, r.BelowRevision)
+	}
+	return nil
+}
+
+// CheckDelegation refuses a delegation that is revoked, or whose issuer is.
+func (s *Revocations) CheckDelegation(delegationID, userRef string) error {
+	if r, ok := s.Find(EntryID{List: RevokedUsers, ID: userRef}); ok {
+		return refuse(TokenRevoked, "the user who delegated was %s", r.describe())
+	}
+	for _, issuer := range []string{userRef, ""} {
+		if r, ok := s.Find(EntryID{RevokedDelegations, delegationID, issuer}); ok {
+			return refuse(TokenRevoked, "the delegation was %s", r.describe())
+		}
+	}
+	return nil
+}

@@ -1,0 +1,157 @@
+package aip
+
+import (
+	"encoding/json"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/jose"
+)
+
+const (
+	typToken     = "aip+jwt"
+	tokenVersion = "aip/v1alpha2"
+)
+
+// Token holds the claims of an Agent Authentication Token.
+type Token struct {
+	Audience    string          `json:"aud"`
+	PolicyHash  string          `json:"policy_hash,omitzero"`
+	SessionID   string          `json:"session_id"`
+	AgentID     string          `json:"agent_id"`
+	IssuedAt    time.Time       `json:"issued_at"`
+	ExpiresAt   time.Time       `json:"expires_at"`
+	Nonce       string          `json:"nonce"`
+	Binding     *Binding        `json:"binding,omitzero"`
+	Issuer      string          `json:"iss"`
+	Scope       string          `json:"scope"`
+	AgentKey    string          `json:"agent_key"`
+	AIDRevision int64           `json:"aid_revision"`
+	Confirm     *Confirmation   `json:"cnf,omitzero"`
+	User        *UserBinding    `json:"user_binding,omitzero"`
+	Constraints json.RawMessage `json:"constraints,omitzero"` // AAIP's, from the delegation
+}
+
+// Confirmation names the key that must sign a DPoP proof with each use of a token.
+type Confirmation struct {
+	Thumbprint string `json:"jkt"`
+}
+
+// UserBinding names the person for whom an agent acts.
+type UserBinding struct {
+	UserID       string    `json:"user_id"`
+	UserRef      string    `json:"user_ref"`
+	AuthMethod   string    `json:"auth_method"`
+	AuthTime     time.Time `json:"auth_time"`
+	DelegationID string    `json:"delegation_id"`
+}
+
+// tokenClaims adds the twins that stock JWT libraries read.
+type tokenClaims struct {
+	Version string `json:"version"`
+	Token
+	Sub string `json:"sub"`
+	Iat int64  `json:"iat"`
+	Exp int64  `json:"exp"`
+	Jti string `json:"jti"`
+}
+
+// Sign returns the token as a JWT.
+func (t *Token) Sign(key Signer) (string, error) {
+	return key.SignJWT(jose.Header{Typ: typToken, Kid: key.Public.Thumbprint()},
+		tokenClaims{tokenVersion, *t, t.AgentID, t.IssuedAt.Unix(), t.ExpiresAt.Unix(), t.Nonce})
+}
+
+// Scopes returns what the token may be used for.
+func (t *Token) Scopes() []string { return strings.Fields(t.Scope) }
+
+// Expected is what a proxy demands of a token. Only Audience is required.
+type Expected struct {
+	Audience   string
+	PolicyHash string      // checked when set
+	Mode       BindingMode // with a Binding, the default is BindProcess
+	Binding    *Binding    // the caller's, as the proxy sees it
+	Scopes     []string    // all must be granted
+	Reuse      bool        // a token without cnf may pass more than once
+	DPoP       DPoP        // the proof that came with the request, if any
+}
+
+// VerifyToken checks the signature, then follows AIP's order. A refusal is an *Error.
+// The last step is the caller's: it must spend the Nonce, if there is one, and refuse a replay.
+func (t Trust) VerifyToken(compact string, want Expected, now time.Time) (*Token, *Nonce, error) {
+	var claims tokenClaims
+	if _, err := t.open(compact, typToken, PurposeToken, &claims); err != nil {
+		return nil, nil, err
+	}
+	if claims.Version != tokenVersion {
+		return nil, nil, refuse(SignatureInvalid, "the token's version is %.40q, and must be %s", claims.Version, tokenVersion)
+	}
+	token := &claims.Token
+	if err := t.Revocations.CheckToken(token); err != nil {
+		return nil, nil, err
+	}
+	if err := token.meets(want, now); err != nil {
+		return nil, nil, err
+	}
+	switch {
+	case token.Confirm != nil:
+		nonce, err := token.checkProof(compact, want.DPoP, now)
+		if err != nil {
+			return nil, nil, err
+		}
+		return token, nonce, nil
+	case want.Reuse:
+		return token, nil, nil
+	default:
+		return token, &Nonce{"token:" + token.Nonce, token.ExpiresAt}, nil
+	}
+}
+
+// CheckToken refuses a token that is revoked itself, or through its session, agent or delegation.
+func (s *Revocations) CheckToken(t *Token) error {
+	if r, ok := s.Find(EntryID{List: RevokedSessions, ID: t.SessionID}); ok {
+		return refuse(SessionRevoked, "the session was %s", r.describe())
+	}
+	if r, ok := s.Find(EntryID{List: RevokedTokens, ID: t.Nonce}); ok {
+		return refuse(TokenRevoked, "the token was %s", r.describe())
+	}
+	if err := s.CheckAgent(t.AgentID, t.AgentKey, t.AIDRevision); err != nil || t.User == nil {
+		return err
+	}
+	return s.CheckDelegation(t.User.DelegationID, t.User.UserRef)
+}
+
+func (t *Token) meets(want Expected, now time.Time) error {
+	if !now.Before(t.ExpiresAt) {
+		return refuse(TokenExpired, "the token expired at %s: get a new one", stamp(t.ExpiresAt))
+	}
+	if want.Audience == "" || t.Audience != want.Audience {
+		return refuse(AudienceMismatch, "the token is for %q, not %.200q", t.Audience, want.Audience)
+	}
+	if want.PolicyHash != "" && !strings.EqualFold(t.PolicyHash, want.PolicyHash) {
+		return refuse(PolicyChanged, "the token was not issued under the current policy: get a new one with its policy_hash")
+	}
+	if err := t.checkBinding(want); err != nil {
+		return err
+	}
+	for _, scope := range want.Scopes {
+		if !Covers(t.Scopes(), scope) {
+			return refuse(InsufficientScope, "the token's scope lacks %.200q", scope)
+		}
+	}
+	return nil
+}
+
+func (t *Token) checkProof(compact string, proof DPoP, now time.Time) (*Nonce, error) {
+	if proof.Proof == "" {
+		return nil, refuse(BindingMismatch, "the token is bound to a key, and needs a DPoP proof with each request")
+	}
+	key, nonce, err := proof.Verify(compact, now)
+	if err != nil {
+		return nil, refuse(BindingMismatch, "the DPoP proof is refused: %v", err)
+	}
+	if key.Thumbprint() != t.Confirm.Thumbprint {
+		return nil, refuse(BindingMismatch, "the DPoP proof is signed by another key than the token is bound to")
+	}
+	return &nonce, nil
+}

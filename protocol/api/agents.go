@@ -1,0 +1,92 @@
+package api
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+)
+
+// Registration is the body of POST /v1/agents.
+type Registration struct {
+	AgentID      string          `json:"agent_id"`
+	PublicKey    json.RawMessage `json:"public_key"` // a string (PEM, base64 DER, OpenSSH) or a JWK object
+	KeyAlgorithm aip.Algorithm   `json:"key_algorithm,omitzero"`
+	Capabilities []string        `json:"capabilities,omitzero"`
+	aip.Description
+	Proof          string `json:"proof,omitzero"`
+	AAPAttestation string `json:"aap_attestation,omitzero"`
+}
+
+// AgentStatus says whether an agent is trusted.
+type AgentStatus string
+
+// The states of an agent.
+const (
+	AgentActive    AgentStatus = "active"
+	AgentSuspended AgentStatus = "suspended"
+	AgentRevoked   AgentStatus = "revoked"
+	AgentExpired   AgentStatus = "expired"
+)
+
+// Agent is an agent's record.
+type Agent struct {
+	AgentID string      `json:"agent_id"`
+	Status  AgentStatus `json:"status"`
+	// AID is the document as it was signed. Where its signing key is revoked and it
+	// cannot be signed again, it lacks registry_signature.
+	AID        json.RawMessage `json:"aid"`
+	PublicKey  aip.JWK         `json:"public_key"`
+	Thumbprint string          `json:"public_key_thumbprint"`
+	KeyHistory []AgentKey      `json:"key_history"`
+	LogIndex   int64           `json:"log_index"`
+	SPIFFEID   string          `json:"spiffe_id,omitzero"`
+}
+
+// AgentKey is one of an agent's keys. The history runs from the first to the current one.
+type AgentKey struct {
+	Thumbprint   string        `json:"thumbprint"`
+	PublicKey    aip.JWK       `json:"public_key"`
+	Status       aip.KeyStatus `json:"status"` // active, deprecated, retired or revoked
+	ValidFrom    time.Time     `json:"valid_from"`
+	DeprecatedAt time.Time     `json:"deprecated_at,omitzero"`
+	RevokedAt    time.Time     `json:"revoked_at,omitzero"`
+}
+
+// AgentFilter holds the query parameters of GET /v1/agents. All that are set must match.
+type AgentFilter struct {
+	Status        AgentStatus // status
+	Prefix        string      // prefix
+	Operator      string      // operator
+	RegisteredBy  string      // registered_by: a credential's id
+	SigningKey    string      // signing_key: a kid
+	ExpiresBefore time.Time   // expires_before
+}
+
+// AgentList is the answer of GET /v1/agents, ordered by id.
+type AgentList struct {
+	Agents     []Agent `json:"agents"`
+	NextCursor string  `json:"next_cursor"`
+}
+
+// Correction is the body of PATCH /v1/agents/{id}. An absent member stays, and an empty one is cleared.
+type Correction struct {
+	Capabilities *[]string       `json:"capabilities,omitzero"`
+	Name         *string         `json:"name,omitzero"`
+	Description  *string         `json:"description,omitzero"`
+	Operator     *string         `json:"operator,omitzero"`
+	ControlType  *string         `json:"control_type,omitzero"`
+	Metadata     json.RawMessage `json:"metadata,omitzero"`
+	Reason       string          `json:"reason,omitzero"`
+}
+
+// KeyRotation is the body of POST /v1/agents/{id}/rotate-key. Only an admin may leave out the proof.
+type KeyRotation struct {
+	NewPublicKey json.RawMessage `json:"new_public_key"`
+	Proof        string          `json:"proof,omitzero"`
+}
+
+// Reason is the optional body of POST /v1/agents/{id}/suspend and …/reinstate. It goes to the audit trail alone.
+type Reason struct {
+	Reason string `json:"reason,omitzero"`
+}

@@ -1,0 +1,73 @@
+package api
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+)
+
+// Event is one entry of the journal. Its sequence number is its index in the transparency log.
+type Event struct {
+	Seq     int64     `json:"seq"`
+	Time    time.Time `json:"time"`
+	Type    string    `json:"type"`
+	Subject string    `json:"subject"`
+	AIDHash string    `json:"aid_sha256,omitzero"` // hex
+	Details
+}
+
+// Details are the private part of an event. The log holds only their hash.
+type Details struct {
+	Actor   string `json:"actor"` // a credential's id, agent:ID, user:REF, local or registry
+	Address string `json:"address"`
+	Reason  string `json:"reason"`
+	Salt    string `json:"salt"` // hex
+}
+
+// Leaf is the public part of an event. Its RFC 8785 form is a leaf of the transparency log.
+type Leaf struct {
+	AIDHash     string `json:"aid_sha256,omitzero"`
+	DetailsHash string `json:"details_sha256"`
+	Seq         int64  `json:"seq"`
+	Subject     string `json:"subject"`
+	Time        string `json:"time"`
+	Type        string `json:"type"`
+}
+
+// Leaf returns the event's leaf. The log is append-only, so this format is final.
+func (e Event) Leaf() ([]byte, error) {
+	// Both types declare their members in canonical order, so marshalling them gives RFC 8785.
+	details, err := strictjson.Marshal(e.Details)
+	if err != nil {
+		return nil, err
+	}
+	sum := sha256.Sum256(details)
+	return strictjson.Marshal(Leaf{e.AIDHash, hex.EncodeToString(sum[:]), e.Seq, e.Subject,
+		e.Time.UTC().Format("2006-01-02T15:04:05.000000Z"), e.Type})
+}
+
+// EventFilter holds the query parameters of GET /v1/audit. All that are set must match.
+type EventFilter struct {
+	Agent  string    // agent
+	Actor  string    // actor
+	Type   string    // type
+	Since  time.Time // since
+	Until  time.Time // until
+	Oldest bool      // order=asc; the default is the newest first
+}
+
+// EventList is the answer of GET /v1/audit.
+type EventList struct {
+	Events     []Event `json:"events"`
+	NextCursor string  `json:"next_cursor"`
+}
+
+// InclusionProof is the answer of GET /v1/agents/{id}/proof.
+type InclusionProof struct {
+	Index      int64    `json:"index"`
+	Leaf       []byte   `json:"leaf"`
+	Hashes     [][]byte `json:"hashes"`
+	Checkpoint string   `json:"checkpoint"`
+}

@@ -1,0 +1,53 @@
+package api
+
+import "time"
+
+// The types of a Revoke.
+const (
+	RevokeAgent      = "agent"
+	RevokeAgents     = "agents"
+	RevokeAgentKey   = "agent_key"
+	RevokeToken      = "token"
+	RevokeSession    = "session"
+	RevokeDelegation = "delegation"
+	RevokeUser       = "user"
+)
+
+// Revoke is the body of POST /v1/revoke.
+type Revoke struct {
+	Type   string `json:"type"`
+	Target string `json:"target,omitzero"`
+	Reason string `json:"reason,omitzero"` // published on the list
+
+	// AIP's spellings of Target.
+	SessionID  string `json:"session_id,omitzero"`
+	TokenNonce string `json:"token_nonce,omitzero"`
+
+	// UserRef limits a RevokeDelegation to one issuer.
+	UserRef string `json:"user_ref,omitzero"`
+
+	// RevokeAgents takes these in place of a target. All that are set must match.
+	Prefix       string `json:"prefix,omitzero"`
+	Operator     string `json:"operator,omitzero"`
+	RegisteredBy string `json:"registered_by,omitzero"`
+	DryRun       bool   `json:"dry_run,omitzero"`
+}
+
+// Revoked is the answer to a Revoke.
+type Revoked struct {
+	Revoked   bool      `json:"revoked"` // false for a dry run
+	Type      string    `json:"type"`
+	Target    string    `json:"target"`
+	RevokedAt time.Time `json:"revoked_at,omitzero"`
+	Version   int64     `json:"version"`
+	// Published is false when the revocation is recorded, and no list with it could be signed yet.
+	Published bool `json:"published"`
+	*Matched
+}
+
+// Matched describes the agents that a RevokeAgents revoked, or would revoke.
+type Matched struct {
+	DryRun   bool     `json:"dry_run"`
+	Count    int64    `json:"count"`
+	AgentIDs []string `json:"agent_ids"` // the first 100
+}

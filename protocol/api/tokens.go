@@ -1,0 +1,69 @@
+package api
+
+import (
+	"encoding/json"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+)
+
+// AssertionType is the client_assertion_type of POST /v1/token.
+const AssertionType = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+
+// TokenResponse is the answer of POST /v1/token.
+type TokenResponse struct {
+	AccessToken string `json:"access_token"`
+	TokenType   string `json:"token_type"` // Bearer or DPoP
+	ExpiresIn   int64  `json:"expires_in"`
+	Scope       string `json:"scope"`
+	SessionID   string `json:"session_id"`
+}
+
+// OAuthError is a refusal by POST /v1/token, as in RFC 6749, section 5.2.
+type OAuthError struct {
+	Code        string `json:"error"`
+	Description string `json:"error_description"`
+}
+
+func (e *OAuthError) Error() string { return e.Code + ": " + e.Description }
+
+// ServerMetadata is the RFC 8414 document at /.well-known/oauth-authorization-server.
+type ServerMetadata struct {
+	Issuer                string   `json:"issuer"`
+	AuthorizationEndpoint string   `json:"authorization_endpoint"`
+	TokenEndpoint         string   `json:"token_endpoint"`
+	JWKSURI               string   `json:"jwks_uri"`
+	ResponseTypes         []string `json:"response_types_supported"`
+	GrantTypes            []string `json:"grant_types_supported"`
+	AuthMethods           []string `json:"token_endpoint_auth_methods_supported"`
+	AuthAlgorithms        []string `json:"token_endpoint_auth_signing_alg_values_supported"`
+	DPoPAlgorithms        []string `json:"dpop_signing_alg_values_supported"`
+}
+
+// Verify is the body of POST /v1/verify: an AID, or a token with what is expected of it.
+type Verify struct {
+	AID            json.RawMessage `json:"aid,omitzero"`
+	Token          string          `json:"token,omitzero"`
+	Audience       string          `json:"audience,omitzero"`
+	Scope          string          `json:"scope,omitzero"` // separated by spaces; all must be granted
+	PolicyHash     string          `json:"policy_hash,omitzero"`
+	SessionBinding aip.BindingMode `json:"session_binding,omitzero"`
+	Binding        *aip.Binding    `json:"binding,omitzero"`
+	Reuse          bool            `json:"reuse,omitzero"`
+	DPoP           aip.DPoP        `json:"dpop,omitzero"`
+}
+
+// Verdict is the answer to a Verify. A refusal has only Error and Detail.
+type Verdict struct {
+	Valid        bool             `json:"valid"`
+	Error        aip.Code         `json:"error,omitzero"`
+	Detail       string           `json:"detail,omitzero"`
+	AgentID      string           `json:"agent_id,omitzero"`
+	SPIFFEID     string           `json:"spiffe_id,omitzero"`
+	ExpiresAt    time.Time        `json:"expires_at,omitzero"`
+	Capabilities []string         `json:"capabilities,omitzero"` // of an AID
+	SessionID    string           `json:"session_id,omitzero"`
+	Scope        string           `json:"scope,omitzero"`
+	User         *aip.UserBinding `json:"user_binding,omitzero"`
+	Constraints  json.RawMessage  `json:"constraints,omitzero"`
+}
