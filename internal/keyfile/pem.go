@@ -10,17 +10,19 @@ import (
 )
 
 var (
+	errNoBlock = errors.New("there is no key in PEM here: give the whole file, with its BEGIN and END lines")
+
 	pemBegin    = []byte("-----BEGIN ")
 	puttyPrefix = []byte("PuTTY-User-Key-File")
 	// The headers of openssl's traditional encryption, which are the only ones that a key has.
 	pemHeaders = regexp.MustCompile(`Proc-Type:\s*4,ENCRYPTED(?:\s|\\[rn])*DEK-Info:\s*([\w-]+,[[:xdigit:]]+)`)
 )
 
-// keyBlock returns the one key in PEM text. Unlike encoding/pem, it does not depend on line breaks,
+// DecodePEM returns the one key in PEM text. Unlike encoding/pem, it does not depend on line breaks,
 // which JSON, YAML and environment variables mangle, and it never skips a damaged block.
-func keyBlock(text []byte) (*pem.Block, error) {
+func DecodePEM(text []byte) (*pem.Block, error) {
 	var key *pem.Block
-	missing := errors.New("the PEM text holds no key: make one with openssl genpkey -algorithm ed25519")
+	missing := errNoBlock
 	for {
 		_, rest, found := bytes.Cut(text, pemBegin)
 		if !found {

@@ -17,7 +17,8 @@ import (
 
 const openSSHLabel = "OPENSSH PRIVATE KEY"
 
-var errEncrypted = errors.New("the key is encrypted: decrypt it with openssl pkey -in KEY -out NEW")
+// ErrEncrypted is the refusal of a key that openssl encrypted.
+var ErrEncrypted = errors.New("the key is encrypted: decrypt it with openssl pkey -in KEY -out NEW")
 
 // ParsePrivate reads one Ed25519, P-256 or P-384 private key: PKCS#8, SEC 1, OpenSSH, a JWK, or an Ed25519
 // seed in 64 hex digits. It calls passphrase, which may be nil, only for an encrypted key that it can open.
@@ -54,7 +55,7 @@ func MarshalPrivate(key crypto.Signer) ([]byte, error) {
 }
 
 func privateFromPEM(text []byte, passphrase func() ([]byte, error)) (crypto.Signer, error) {
-	block, err := keyBlock(text)
+	block, err := DecodePEM(text)
 	switch {
 	case err != nil:
 		return nil, err
@@ -76,7 +77,7 @@ func privateFromSSH(block *pem.Block, passphrase func() ([]byte, error)) (crypto
 		if passphrase == nil && block.Type == openSSHLabel {
 			return nil, errors.New(`the key is encrypted: decrypt a copy of it with ssh-keygen -p -N "" -f COPY`)
 		} else if passphrase == nil {
-			return nil, errEncrypted
+			return nil, ErrEncrypted
 		}
 		secret, errAsk := passphrase()
 		if errAsk != nil {
@@ -110,7 +111,7 @@ func privateFromDER(der []byte) (crypto.Signer, error) {
 	}
 	var cause error
 	if isEncryptedPKCS8(der) {
-		cause = errEncrypted
+		cause = ErrEncrypted
 	} else if _, err := asn1.Unmarshal(der, &pkcs8); err == nil {
 		cause = checkAlgorithm(pkcs8.Algorithm)
 	} else if _, err := asn1.Unmarshal(der, &sec1); err == nil {

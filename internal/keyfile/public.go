@@ -88,7 +88,7 @@ func trim(text []byte) []byte {
 }
 
 func publicFromPEM(text []byte) (jose.PublicKey, error) {
-	block, err := keyBlock(text)
+	block, err := DecodePEM(text)
 	switch {
 	case err != nil:
 		return jose.PublicKey{}, err

@@ -10,13 +10,15 @@ import (
 )
 
 // Canonical writes v in the form of RFC 8785.
-func Canonical(v any) ([]byte, error) {
+func Canonical(v any) ([]byte, error) { return canonical(v) }
+
+func canonical(v any, opts ...jsontext.Options) ([]byte, error) {
 	data, err := json.Marshal(v)
 	if err != nil {
 		return nil, err
 	}
 	value := jsontext.Value(data)
-	err = value.Canonicalize()
+	err = value.Canonicalize(opts...)
 	return value, err
 }
 
@@ -28,18 +30,27 @@ func Canonicalize(data []byte) ([]byte, error) {
 }
 
 // CanonicalWithout is Canonicalize of an object less one member: the bytes that its signature covers.
-func CanonicalWithout(data []byte, member string) ([]byte, error) {
+func CanonicalWithout(data []byte, member string) ([]byte, error) { return without(data, member) }
+
+// SortedWithout is CanonicalWithout that leaves each number as it was written.
+func SortedWithout(data []byte, member string) ([]byte, error) {
+	return without(data, member, jsontext.CanonicalizeRawInts(false), jsontext.CanonicalizeRawFloats(false))
+}
+
+func without(data []byte, member string, opts ...jsontext.Options) ([]byte, error) {
 	var members map[string]jsontext.Value
 	if err := Unmarshal(data, &members); err != nil {
 		return nil, err
+	} else if members == nil { // null
+		return nil, &Error{"", "must be an object"}
 	}
 	delete(members, member)
-	return Canonical(members)
+	return canonical(members, opts...)
 }
 
 // ExactNumbers refuses a document with a number whose value RFC 8785 would change.
 func ExactNumbers(data []byte) error {
-	return walk(data, func(_ *jsontext.Decoder, token jsontext.Token) string {
+	return walk(bytes.TrimPrefix(data, byteOrderMark), func(_ *jsontext.Decoder, token jsontext.Token) string {
 		if token.Kind() == '0' && !survivesFloat(token.String()) {
 			return "is a number that signed JSON (RFC 8785) cannot carry exactly: send it as a string"
 		}

@@ -81,7 +81,7 @@ func readBytes(path string, limit int64) ([]byte, error) {
 	file := os.Stdin
 	if path != "-" {
 		var err error
-		if file, err = os.Open(path); err != nil { //nolint:gosec // reading the named file is the job
+		if file, err = os.Open(path); err != nil {
 			return nil, err
 		}
 		defer func() { _ = file.Close() }()

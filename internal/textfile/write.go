@@ -19,7 +19,7 @@ func WriteNew(path string, data []byte, mode fs.FileMode) error {
 			return err
 		}
 		// The file system has no hard links (FAT, some shares): claim the name, then fill it.
-		claim, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode) //nolint:gosec // the caller's path
+		claim, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
 		if err != nil {
 			return err
 		}
@@ -65,7 +65,7 @@ func syncDir(dir string) error {
 	if runtime.GOOS == "windows" { // which cannot sync a directory
 		return nil
 	}
-	file, err := os.Open(dir) //nolint:gosec // the caller's path
+	file, err := os.Open(dir)
 	if err != nil {
 		return err
 	}
