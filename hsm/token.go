@@ -1,0 +1,182 @@
+//go:build cgo
+
+package hsm
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/cryptoki"
+	"github.com/agentroot/agentroot/internal/jose"
+)
+
+// Token is a [Keystore] on a PKCS#11 token, whose keys are made there and cannot leave it.
+// It reconnects by itself. Any number of Tokens may be open on one module.
+type Token struct {
+	device      *cryptoki.Token
+	guard       guard
+	signTimeout time.Duration
+	keyTimeout  time.Duration
+}
+
+// OpenToken loads the module, finds the token by its label and logs in.
+func OpenToken(cfg TokenConfig) (*Token, error) {
+	switch {
+	case cfg.Module == "":
+		return nil, errors.New("no PKCS#11 module is named: give the path of the vendor's library with --pkcs11-module")
+	case cfg.Label == "":
+		return nil, errors.New("no PKCS#11 token is named: give its label with --pkcs11-token")
+	case cfg.PIN == "":
+		return nil, errors.New("the PKCS#11 PIN is empty: put it in the file named by --pkcs11-pin-file")
+	case cfg.Timeout < 0:
+		return nil, errors.New("the PKCS#11 timeout must not be negative")
+	}
+	device, err := cryptoki.Open(cfg.Module, cfg.Label, cfg.PIN)
+	if err != nil {
+		return nil, err
+	}
+	timeout := cmp.Or(cfg.Timeout, 2*time.Second)
+	t := &Token{
+		device:      device,
+		guard:       guard{slots: make(chan struct{}, cryptoki.Sessions)},
+		signTimeout: timeout,
+		keyTimeout:  5 * timeout,
+	}
+	if err := t.check(context.Background(), t.keyTimeout); err != nil {
+		_ = t.Close() // the first error is the cause
+		return nil, err
+	}
+	return t, nil
+}
+
+// Check reports whether the token is there and logged in, reconnecting at once if it is not.
+func (t *Token) Check(ctx context.Context) error { return t.check(ctx, t.signTimeout) }
+
+func (t *Token) check(ctx context.Context, timeout time.Duration) error {
+	return t.guard.run(ctx, timeout, func(ctx context.Context) error { return classify(t.device.Check(ctx)) }, nil)
+}
+
+// Close ends this Token's use of the token, and leaves others open. It may be called again.
+func (t *Token) Close() error {
+	closed := make(chan struct{})
+	go func() {
+		t.device.Close()
+		close(closed)
+	}()
+	select {
+	case <-closed:
+		return nil
+	case <-time.After(t.keyTimeout):
+		return errStalled
+	}
+}
+
+// Generate implements [Keystore]. A key that is finished after the deadline is destroyed.
+func (t *Token) Generate(ctx context.Context, id string, a jose.Algorithm) (Key, error) {
+	rawID, err := checkKey(id, a)
+	if err != nil {
+		return Key{}, err
+	}
+	var public jose.PublicKey
+	discard := func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), t.keyTimeout)
+		defer cancel()
+		// If this fails too, the caller has the id and an error.
+		_ = t.device.Do(ctx, func(c *cryptoki.Conn) error { return destroyKey(c, rawID) })
+	}
+	err = t.guard.run(ctx, t.keyTimeout, func(ctx context.Context) error {
+		ours := false // the id was free, so whatever now has it came from this call
+		err := t.device.Do(ctx, func(c *cryptoki.Conn) (err error) {
+			if ours {
+				err = destroyKey(c, rawID)
+			} else {
+				err = requireFree(c, rawID)
+			}
+			if err != nil {
+				return err
+			}
+			ours = true
+			public, err = generateKey(c, rawID, a)
+			return err
+		})
+		if err != nil && ours {
+			discard()
+		}
+		return classify(err)
+	}, discard)
+	if err != nil {
+		return Key{}, err
+	}
+	return Key{ID: id, Public: public}, nil
+}
+
+// Open implements [Keystore].
+func (t *Token) Open(ctx context.Context, key Key) (SignFunc, error) {
+	rawID, err := checkKey(key.ID, key.Public.Algorithm())
+	if err != nil {
+		return nil, err
+	}
+	name := key.ID + key.Public.Thumbprint()
+	find := func(c *cryptoki.Conn) (signer, error) {
+		sign, err := findKey(c, rawID, key.Public)
+		if err == nil {
+			c.Cache.Store(name, sign)
+		}
+		return sign, err
+	}
+	err = t.do(ctx, t.keyTimeout, func(c *cryptoki.Conn) error {
+		_, err := find(c)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return func(ctx context.Context, message []byte) ([]byte, error) {
+		message = bytes.Clone(message) // a late call outlives the caller's claim to it
+		var signature []byte
+		err := t.do(ctx, t.signTimeout, func(c *cryptoki.Conn) (err error) {
+			cached, _ := c.Cache.Load(name)
+			sign, ok := cached.(signer)
+			if !ok {
+				if sign, err = find(c); err != nil {
+					return err
+				}
+			}
+			signature, err = sign(message)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		return signature, nil
+	}, nil
+}
+
+// Destroy implements [Keystore].
+func (t *Token) Destroy(ctx context.Context, id string) error {
+	rawID, err := parseID(id)
+	if err != nil {
+		return err
+	}
+	return t.do(ctx, t.keyTimeout, func(c *cryptoki.Conn) error { return destroyKey(c, rawID) })
+}
+
+func (t *Token) do(ctx context.Context, timeout time.Duration, f func(*cryptoki.Conn) error) error {
+	return t.guard.run(ctx, timeout, func(ctx context.Context) error { return classify(t.device.Do(ctx, f)) }, nil)
+}
+
+// classify gives an error its kind.
+func classify(err error) error {
+	switch {
+	case err == nil, errors.Is(err, ErrUnsupported), errors.Is(err, ErrKeyMissing), errors.Is(err, errIDTaken):
+		return err
+	case errors.Is(err, cryptoki.ErrPIN):
+		return fmt.Errorf("%w: %w", ErrPINRejected, err)
+	default:
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+}

@@ -1,0 +1,145 @@
+//go:build cgo
+
+package cryptoki
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/pkcs11"
+)
+
+// ErrPIN marks a PIN that the token refused.
+var ErrPIN = errors.New("retries lock a token, so this PIN is not tried again: correct --pkcs11-pin-file and restart")
+
+var errClosed = errors.New("the token has been closed")
+
+// retryInterval is how long a failure to connect answers for further attempts.
+const retryInterval = 250 * time.Millisecond
+
+// Token is one user's hold on a token. Users with the same label and PIN share a connection.
+type Token struct {
+	module *module
+	login  *login
+	closed atomic.Bool
+}
+
+// A login is the state of one label and PIN. Only a holder of the module's whole gate changes it.
+type login struct {
+	label    string
+	pin      func() string // a function, so that it is never printed
+	users    atomic.Int64
+	conn     *Conn
+	failure  error // of the last attempt to connect; ErrPIN is for good
+	failedAt time.Time
+}
+
+// Open names a token. The module is first called when the token is used.
+func Open(path, label, pin string) (*Token, error) {
+	m, err := moduleAt(path)
+	if err != nil {
+		return nil, err
+	}
+	l := m.login(label, pin)
+	l.users.Add(1)
+	return &Token{module: m, login: l}, nil
+}
+
+// Close gives up the hold, and disconnects if it was the last. It may be called again.
+func (t *Token) Close() {
+	if t.closed.Swap(true) || t.login.users.Add(-1) > 0 {
+		return
+	}
+	_ = t.Alone(context.Background(), func(*Conn) error { // cannot fail
+		if t.login.users.Load() == 0 {
+			t.module.disconnect(t.login)
+		}
+		return nil
+	})
+}
+
+// Do calls f with a connection. If f fails with a PKCS#11 code, Do reconnects and calls it once
+// more: modules differ too much in their codes for a dead handle to tell those from the rest.
+func (t *Token) Do(ctx context.Context, f func(*Conn) error) error {
+	return t.do(ctx, time.Now().Add(-retryInterval), f)
+}
+
+// Check probes the token, and tries to connect even if that has only just failed.
+func (t *Token) Check(ctx context.Context) error { return t.do(ctx, time.Now(), (*Conn).Probe) }
+
+func (t *Token) do(ctx context.Context, since time.Time, f func(*Conn) error) (err error) {
+	for range 2 {
+		var c *Conn
+		if c, err = t.enter(ctx, since); err != nil {
+			return err
+		}
+		err = f(c)
+		_, fault := errors.AsType[pkcs11.Error](err)
+		if fault {
+			c.dead.Store(true)
+		}
+		t.module.gate.Release(1)
+		if !fault {
+			break
+		}
+	}
+	return err
+}
+
+// enter returns a connection, and holds one share of the gate unless it fails.
+func (t *Token) enter(ctx context.Context, since time.Time) (*Conn, error) {
+	gate := t.module.gate
+	if err := gate.Acquire(ctx, 1); err != nil {
+		return nil, err
+	}
+	c, err := t.known(since)
+	if c != nil {
+		return c, nil
+	}
+	gate.Release(1)
+	if err != nil {
+		return nil, err
+	}
+
+	if err := gate.Acquire(ctx, wholeGate); err != nil {
+		return nil, err
+	}
+	if c, err = t.known(since); c == nil && err == nil { // nobody else has tried meanwhile
+		if c, err = t.module.connect(t.login); err != nil {
+			err = fmt.Errorf("PKCS#11 token %q: %w", t.login.label, err)
+		}
+		t.login.conn, t.login.failure, t.login.failedAt = c, err, time.Now()
+	}
+	if err != nil {
+		gate.Release(wholeGate)
+		return nil, err
+	}
+	gate.Release(wholeGate - 1)
+	return c, nil
+}
+
+// known returns the live connection, or a failure that still stands, or neither.
+func (t *Token) known(since time.Time) (*Conn, error) {
+	switch l := t.login; {
+	case t.closed.Load():
+		return nil, errClosed
+	case l.conn != nil && !l.conn.dead.Load():
+		return l.conn, nil
+	case errors.Is(l.failure, ErrPIN) || l.failedAt.After(since):
+		return nil, l.failure
+	default:
+		return nil, nil
+	}
+}
+
+// Alone calls f while no other call is in the module. The connection is nil if there is none.
+func (t *Token) Alone(ctx context.Context, f func(*Conn) error) error {
+	if err := t.module.gate.Acquire(ctx, wholeGate); err != nil {
+		return err
+	}
+	defer t.module.gate.Release(wholeGate)
+	return f(t.login.conn)
+}
