@@ -1,0 +1,113 @@
+package client
+
+import (
+	"context"
+	"crypto"
+	"iter"
+	"net/http"
+	"net/url"
+
+	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+// Registered is the answer to a registration.
+type Registered struct {
+	api.Agent
+	// Created is false where the same registration had already been made.
+	Created bool `json:"-"`
+}
+
+// Register registers an agent. It needs a registrar. With the agent's private key it fills in the public
+// key and the proof; with a nil key, registration must hold the public key. Repeating it is harmless.
+func (c *Client) Register(ctx context.Context, registration api.Registration, key crypto.Signer) (*Registered, error) {
+	r := request{method: http.MethodPost, path: "/v1/agents", body: registration, repeat: harmless}
+	if key != nil {
+		r.sign = func(r *request) (err error) {
+			if registration.PublicKey, _, err = publicJWK(key.Public()); err != nil {
+				return err
+			}
+			registration.Proof, err = c.assert(ctx, key, registration.AgentID, r.path, "")
+			r.body = registration
+			return err
+		}
+	}
+	body, status, err := c.do(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	agent, err := decode[api.Agent](c, body, status)
+	if err != nil {
+		return nil, err
+	}
+	return &Registered{*agent, status == http.StatusCreated}, nil
+}
+
+func publicJWK(key crypto.PublicKey) (jwk []byte, thumbprint string, err error) {
+	public, err := jose.NewPublicKey(key)
+	if err != nil {
+		return nil, "", err
+	}
+	jwk, err = strictjson.Marshal(public.JWK())
+	return jwk, public.Thumbprint(), err
+}
+
+// agentPath leaves a valid id as it is. An empty one must not turn into the route that lists agents.
+func agentPath(id string) string {
+	if id == "" {
+		id = " "
+	}
+	return "/v1/agents/" + url.PathEscape(id)
+}
+
+// Agent returns an agent's record.
+func (c *Client) Agent(ctx context.Context, id string) (*api.Agent, error) {
+	return call[api.Agent](ctx, c, request{path: agentPath(id)})
+}
+
+// AID returns an agent's identity document, as it was signed.
+func (c *Client) AID(ctx context.Context, id string) ([]byte, error) {
+	aid, _, err := c.do(ctx, request{path: agentPath(id) + "/aid"})
+	return aid, err
+}
+
+// Agents yields the agents that match filter, by id. It needs a reader. An error ends the sequence.
+func (c *Client) Agents(ctx context.Context, filter api.AgentFilter) iter.Seq2[api.Agent, error] {
+	return pages(ctx, c, "/v1/agents", map[string]string{
+		"status": string(filter.Status), "prefix": filter.Prefix, "operator": filter.Operator, "registered_by": filter.RegisteredBy,
+		"signing_key": filter.SigningKey, "expires_before": queryTime(filter.ExpiresBefore),
+	}, func(l *api.AgentList) ([]api.Agent, string) { return l.Agents, l.NextCursor })
+}
+
+// CorrectAgent issues an AID with the corrections, and supersedes the older ones. It needs an admin.
+func (c *Client) CorrectAgent(ctx context.Context, id string, correction api.Correction) (*api.Agent, error) {
+	return call[api.Agent](ctx, c, request{method: http.MethodPatch, path: agentPath(id), body: correction})
+}
+
+// RenewAgent issues an AID with new dates, also after the old one expired. It needs an admin;
+// an agent renews its own with Identity.Renew.
+func (c *Client) RenewAgent(ctx context.Context, id string) (*api.Agent, error) {
+	return call[api.Agent](ctx, c, request{method: http.MethodPost, path: agentPath(id) + "/renew"})
+}
+
+// RotateAgentKey gives an agent a new key, and ends the suspension that revoking its key caused.
+// It needs an admin; an agent rotates its own with Identity.RotateKey.
+func (c *Client) RotateAgentKey(ctx context.Context, id string, newKey crypto.PublicKey) (*api.Agent, error) {
+	jwk, _, err := publicJWK(newKey)
+	if err != nil {
+		return nil, err
+	}
+	return call[api.Agent](ctx, c, request{method: http.MethodPost, path: agentPath(id) + "/rotate-key",
+		body: api.KeyRotation{NewPublicKey: jwk}, repeat: harmless})
+}
+
+// SuspendAgent has an agent refused until it is reinstated. It needs an admin. The reason is not published.
+func (c *Client) SuspendAgent(ctx context.Context, id, reason string) (*api.Agent, error) {
+	return call[api.Agent](ctx, c, request{method: http.MethodPost, path: agentPath(id) + "/suspend", body: api.Reason{Reason: reason}})
+}
+
+// ReinstateAgent ends a suspension. It needs an admin.
+func (c *Client) ReinstateAgent(ctx context.Context, id, reason string) (*api.Agent, error) {
+	return call[api.Agent](ctx, c, request{method: http.MethodPost, path: agentPath(id) + "/reinstate", body: api.Reason{Reason: reason}})
+}

@@ -1,0 +1,46 @@
+package client
+
+import (
+	"context"
+	"iter"
+	"net/url"
+	"time"
+)
+
+// pages yields the items of a list route, fetching a page at a time. An error is the last thing yielded.
+func pages[L, T any](ctx context.Context, c *Client, path string, filter map[string]string, open func(*L) ([]T, string)) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		query := url.Values{"limit": {"100"}}
+		for name, value := range filter {
+			if value != "" {
+				query.Set(name, value)
+			}
+		}
+		for {
+			list, err := call[L](ctx, c, request{path: path, query: query})
+			if err != nil {
+				yield(*new(T), err)
+				return
+			}
+			items, cursor := open(list)
+			for _, item := range items {
+				if !yield(item, nil) {
+					return
+				}
+			}
+			if cursor == "" {
+				return
+			}
+			// Whoever reads past the first page probably wants them all.
+			query.Set("limit", "1000")
+			query.Set("cursor", cursor)
+		}
+	}
+}
+
+func queryTime(t time.Time) string {
+	if t.IsZero() {
+		return ""
+	}
+	return t.UTC().Format(time.RFC3339Nano)
+}
