@@ -49,16 +49,13 @@ func isPrivate(data []byte) bool {
 	if data[1] == 0x81 || data[1] == 0x82 {
 		content = content[data[1]&3:]
 	}
-	return bytes.HasPrefix(content, []byte{2, 1, 0}) || bytes.HasPrefix(content, []byte{2, 1, 1}) || isEncryptedPKCS8(data)
+	return bytes.HasPrefix(content, []byte{2, 1, 0}) || bytes.HasPrefix(content, []byte{2, 1, 1}) || fits(data, new(encryptedPKCS8))
 }
 
-func isEncryptedPKCS8(der []byte) bool {
-	var info struct {
-		Scheme pkix.AlgorithmIdentifier
-		Data   []byte
-	}
-	_, err := asn1.Unmarshal(der, &info)
-	return err == nil
+// fits reads der into v, and reports whether all of it has v's structure.
+func fits(der []byte, v any) bool {
+	rest, err := asn1.Unmarshal(der, v)
+	return err == nil && len(rest) == 0
 }
 
 func publicFromDER(der []byte) (jose.PublicKey, error) {
@@ -80,7 +77,7 @@ func whyNotPublic(der []byte) error {
 		Algorithm pkix.AlgorithmIdentifier
 		Key       asn1.BitString
 	}
-	if rest, err := asn1.Unmarshal(der, &info); err == nil && len(rest) == 0 {
+	if fits(der, &info) {
 		if err := checkAlgorithm(info.Algorithm); err != nil {
 			return err
 		}
@@ -103,7 +100,7 @@ func checkAlgorithm(id pkix.AlgorithmIdentifier) error {
 
 func checkCurve(parameters []byte) error {
 	var curve asn1.ObjectIdentifier
-	if _, err := asn1.Unmarshal(parameters, &curve); err != nil {
+	if !fits(parameters, &curve) {
 		return errors.New("the key does not name its curve: convert it with openssl ec -in KEY -param_enc named_curve (add -pubin for a public key)")
 	}
 	return checkOID(curve)

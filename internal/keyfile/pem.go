@@ -15,7 +15,7 @@ var (
 	pemBegin    = []byte("-----BEGIN ")
 	puttyPrefix = []byte("PuTTY-User-Key-File")
 	// The headers of openssl's traditional encryption, which are the only ones that a key has.
-	pemHeaders = regexp.MustCompile(`Proc-Type:\s*4,ENCRYPTED(?:\s|\\[rn])*DEK-Info:\s*([\w-]+,[[:xdigit:]]+)`)
+	pemHeaders = regexp.MustCompile(`Proc-Type:\s*4,ENCRYPTED(?:[\s\p{Zs}]|\\[rn])*DEK-Info:\s*([\w-]+,[[:xdigit:]]+)`)
 )
 
 // DecodePEM returns the one key in PEM text. Unlike encoding/pem, it does not depend on line breaks,

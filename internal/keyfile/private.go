@@ -9,16 +9,12 @@ import (
 	"encoding/asn1"
 	"encoding/pem"
 	"errors"
-	"fmt"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
 )
 
 const openSSHLabel = "OPENSSH PRIVATE KEY"
-
-// ErrEncrypted is the refusal of a key that openssl encrypted.
-var ErrEncrypted = errors.New("the key is encrypted: decrypt it with openssl pkey -in KEY -out NEW")
 
 // ParsePrivate reads one Ed25519, P-256 or P-384 private key: PKCS#8, SEC 1, OpenSSH, a JWK, or an Ed25519
 // seed in 64 hex digits. It calls passphrase, which may be nil, only for an encrypted key that it can open.
@@ -37,7 +33,7 @@ func ParsePrivate(text []byte, passphrase func() ([]byte, error)) (crypto.Signer
 		return nil, errors.New("this is a PuTTY key: convert it with puttygen KEY -O private-openssh -o NEW")
 	}
 	if der, ok := decodeBase64(text); ok && isPrivate(der) {
-		return privateFromDER(der)
+		return privateFromDER(der, passphrase)
 	}
 	if _, err := ParsePublic(text); err == nil {
 		return nil, ErrPublicKey
@@ -66,7 +62,7 @@ func privateFromPEM(text []byte, passphrase func() ([]byte, error)) (crypto.Sign
 	case block.Type == openSSHLabel || block.Headers != nil:
 		return privateFromSSH(block, passphrase)
 	}
-	return privateFromDER(block.Bytes)
+	return privateFromDER(block.Bytes, passphrase)
 }
 
 // privateFromSSH reads OpenSSH's format, and openssl's traditional encryption, which the same library opens.
@@ -79,12 +75,12 @@ func privateFromSSH(block *pem.Block, passphrase func() ([]byte, error)) (crypto
 		} else if passphrase == nil {
 			return nil, ErrEncrypted
 		}
-		secret, errAsk := passphrase()
+		secret, errAsk := ask(passphrase)
 		if errAsk != nil {
-			return nil, fmt.Errorf("the key is encrypted, and its passphrase could not be read: %w", errAsk)
+			return nil, errAsk
 		}
 		if key, err = ssh.ParseRawPrivateKeyWithPassphrase(text, secret); errors.Is(err, x509.IncorrectPasswordError) || len(secret) == 0 {
-			return nil, errors.New("the passphrase does not open the key: try again")
+			return nil, errPassphrase
 		}
 	}
 	if err != nil {
@@ -93,7 +89,7 @@ func privateFromSSH(block *pem.Block, passphrase func() ([]byte, error)) (crypto
 	return checkPrivate(key)
 }
 
-func privateFromDER(der []byte) (crypto.Signer, error) {
+func privateFromDER(der []byte, passphrase func() ([]byte, error)) (crypto.Signer, error) {
 	if key, err := x509.ParsePKCS8PrivateKey(der); err == nil {
 		return checkPrivate(key)
 	}
@@ -110,11 +106,12 @@ func privateFromDER(der []byte) (crypto.Signer, error) {
 		Curve   asn1.RawValue `asn1:"explicit,tag:0"`
 	}
 	var cause error
-	if isEncryptedPKCS8(der) {
-		cause = ErrEncrypted
-	} else if _, err := asn1.Unmarshal(der, &pkcs8); err == nil {
+	switch encrypted := new(encryptedPKCS8); {
+	case fits(der, encrypted):
+		return encrypted.open(passphrase)
+	case fits(der, &pkcs8):
 		cause = checkAlgorithm(pkcs8.Algorithm)
-	} else if _, err := asn1.Unmarshal(der, &sec1); err == nil {
+	case fits(der, &sec1):
 		cause = checkCurve(sec1.Curve.Bytes)
 	}
 	if cause == nil {

@@ -92,6 +92,8 @@ func publicFromPEM(text []byte) (jose.PublicKey, error) {
 	switch {
 	case err != nil:
 		return jose.PublicKey{}, err
+	case bytes.Contains(text, []byte(`"kty"`)) || bytes.Contains(text, []byte("ssh-ed25519 ")) || bytes.Contains(text, []byte("ecdsa-sha2-")):
+		return jose.PublicKey{}, errSeveral // a JWK or an OpenSSH line stands beside the block
 	case block.Type == "RSA PUBLIC KEY":
 		return jose.PublicKey{}, unsupported("RSA")
 	case !strings.HasSuffix(block.Type, "PUBLIC KEY"):

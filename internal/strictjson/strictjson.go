@@ -108,7 +108,11 @@ func explain(err error) error {
 		case errors.Is(err, io.ErrUnexpectedEOF):
 			return &Error{"", "is empty or ends early: send the whole document"}
 		}
-		return &Error{path(e.JSONPointer), fmt.Sprintf("is not valid at byte %d (%v): send well-formed JSON in UTF-8", e.ByteOffset, e.Err)}
+		cause := fmt.Sprint(e.Err)
+		if strings.Contains(cause, "escape sequence") || strings.Contains(cause, "surrogate pair") {
+			cause = "invalid escape sequence" // the library goes on to quote the string
+		}
+		return &Error{path(e.JSONPointer), fmt.Sprintf("is not valid at byte %d (%s): send well-formed JSON in UTF-8", e.ByteOffset, cause)}
 	}
 	if e, ok := errors.AsType[*json.SemanticError](err); ok {
 		if errors.Is(err, json.ErrUnknownName) {

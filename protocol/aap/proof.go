@@ -86,6 +86,8 @@ func Verify(c *Challenge, p Proof, now time.Time) Result {
 		result.Error = "Missing solution"
 	case !checks.SolutionValid:
 		result.Error = "Solution does not meet challenge requirements"
+	case !checks.ResponseTimeValid && elapsed < 0:
+		result.Error = "Challenge is dated in the future: the verifier's clocks disagree"
 	case !checks.ResponseTimeValid:
 		result.Error = fmt.Sprintf("Response too slow: it took %d ms, and the limit is %d ms", elapsed.Milliseconds(), responseTime.Milliseconds())
 	case !checks.SignatureValid:
