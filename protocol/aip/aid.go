@@ -9,6 +9,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/agentroot/agentroot/internal/jose"
@@ -97,7 +98,8 @@ func (a *AID) Key() (PublicKey, error) {
 // CheckSignature checks that root signed document, from which a was parsed. It checks nothing else.
 func (a *AID) CheckSignature(document []byte, root PublicKey) error {
 	signature, err := base64.StdEncoding.Strict().DecodeString(a.RegistrySignature)
-	if err != nil {
+	// The decoder skips line breaks, which would give one AID many hashes.
+	if err != nil || strings.ContainsAny(a.RegistrySignature, "\r\n") {
 		return refuse(SignatureInvalid, "registry_signature is not standard base64")
 	}
 	// A number that rounds to the signed one would pass, and read differently elsewhere.

@@ -86,8 +86,8 @@ func (a *Assertion) Verify(key PublicKey, now time.Time, audiences ...string) (N
 	if strictjson.Unmarshal(a.claims.Audience, &named[0]) != nil && strictjson.Unmarshal(a.claims.Audience, &named) != nil {
 		named = nil
 	}
-	if !slices.ContainsFunc(named, func(aud string) bool { return slices.Contains(audiences, aud) }) {
-		return Nonce{}, fmt.Errorf("its aud must be %s", audiences[0])
+	if !slices.ContainsFunc(named, func(aud string) bool { return aud != "" && slices.Contains(audiences, aud) }) {
+		return Nonce{}, fmt.Errorf("its aud must be %s", strings.Join(audiences, " or "))
 	}
 	switch c, seconds := a.claims, unixSeconds(now); {
 	case c.ExpiresAt <= seconds:

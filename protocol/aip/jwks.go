@@ -1,6 +1,7 @@
 package aip
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -58,9 +59,10 @@ func Publish(key PublicKey, purpose Purpose, status KeyStatus) PublishedKey {
 
 // SigningKey is one of the registry's keys, ready to verify with.
 type SigningKey struct {
-	Public  PublicKey
-	Purpose Purpose
-	Status  KeyStatus
+	Public    PublicKey
+	Purpose   Purpose
+	Status    KeyStatus
+	ValidFrom time.Time // zero where the JWKS does not say
 }
 
 // KeySet holds signing keys by kid.
@@ -76,7 +78,7 @@ func ParseKeySet(data []byte) (KeySet, error) {
 	for _, entry := range jwks.Keys {
 		// RFC 7517, section 5: a key that is not understood does not spoil the others.
 		if key, err := entry.PublicKey(); err == nil && key.Thumbprint() == entry.Kid && entry.Purpose != "" {
-			set[entry.Kid] = SigningKey{key, entry.Purpose, entry.Status}
+			set[entry.Kid] = SigningKey{key, entry.Purpose, entry.Status, *cmp.Or(entry.ValidFrom, &time.Time{})}
 		}
 	}
 	if len(set) == 0 {

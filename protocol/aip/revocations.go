@@ -3,8 +3,10 @@ package aip
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -53,57 +55,86 @@ func (id EntryID) Fold() EntryID {
 	return id
 }
 
-// Revocations is a revocation list indexed for look-up. The zero value is empty.
-// Readers may share one; a writer needs it alone.
+// Revocations is a revocation list indexed for look-up. The zero value is empty, and so is nil to a reader.
+// It is safe for concurrent use: a check sees all of a delta, or none of it.
 type Revocations struct {
-	entries map[EntryID]Revocation
+	mu      sync.RWMutex
+	entries index
+}
+
+type index map[EntryID]Revocation
+
+func (x index) find(id EntryID) (Revocation, bool) {
+	r, ok := x[id.Fold()]
+	return r, ok
+}
+
+// read calls f with the entries, which do not change meanwhile.
+func read[T any](s *Revocations, f func(index) T) T {
+	if s == nil {
+		return f(nil)
+	}
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return f(s.entries)
 }
 
 // Put adds or replaces an entry.
 func (s *Revocations) Put(r Revocation) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.put(r)
+}
+
+func (s *Revocations) put(r Revocation) {
 	if s.entries == nil {
-		s.entries = map[EntryID]Revocation{}
+		s.entries = index{}
 	}
 	s.entries[r.Fold()] = r
 }
 
 // Remove takes an entry out.
-func (s *Revocations) Remove(id EntryID) { delete(s.entries, id.Fold()) }
+func (s *Revocations) Remove(id EntryID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.entries, id.Fold())
+}
 
 // Apply makes the changes of a delta, or replaces everything with a full list.
 // The caller has verified l, and asked l.AppliesTo.
 func (s *Revocations) Apply(l *List) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if l.Since == nil {
 		s.entries = nil
 	}
 	if l.Removed != nil {
 		for r := range l.Removed.All() {
-			s.Remove(r.EntryID)
+			delete(s.entries, r.Fold())
 		}
 	}
 	for r := range l.All() {
-		s.Put(r)
+		s.put(r)
 	}
 }
 
 // Find looks an entry up.
-func (s *Revocations) Find(id EntryID) (Revocation, bool) {
-	if s == nil {
-		return Revocation{}, false
-	}
-	r, ok := s.entries[id.Fold()]
+func (s *Revocations) Find(id EntryID) (r Revocation, ok bool) {
+	r = read(s, func(x index) Revocation {
+		r, ok = x.find(id)
+		return r
+	})
 	return r, ok
 }
 
 // Len counts the entries.
-func (s *Revocations) Len() int { return len(s.entries) }
+func (s *Revocations) Len() int { return read(s, func(x index) int { return len(x) }) }
 
 // All returns a copy of the entries, oldest first.
 func (s *Revocations) All() []Revocation {
-	all := make([]Revocation, 0, len(s.entries))
-	for _, r := range s.entries {
-		all = append(all, r)
-	}
+	all := read(s, func(x index) []Revocation {
+		return slices.AppendSeq(make([]Revocation, 0, len(x)), maps.Values(x))
+	})
 	slices.SortFunc(all, func(a, b Revocation) int {
 		if byTime := a.RevokedAt.Compare(b.RevokedAt); byTime != 0 {
 			return byTime
@@ -115,17 +146,21 @@ func (s *Revocations) All() []Revocation {
 
 // CheckAgent refuses an agent whose key is revoked, who is revoked or suspended, or whose AID is superseded.
 func (s *Revocations) CheckAgent(agentID, thumbprint string, revision int64) error {
+	return read(s, func(x index) error { return x.checkAgent(agentID, thumbprint, revision) })
+}
+
+func (x index) checkAgent(agentID, thumbprint string, revision int64) error {
 	// The key comes first: revoking it also suspends the agent, and is the cause.
-	if r, ok := s.Find(EntryID{List: RevokedAgentKeys, ID: thumbprint}); ok {
+	if r, ok := x.find(EntryID{List: RevokedAgentKeys, ID: thumbprint}); ok {
 		return refuse(KeyRevoked, "the agent's key was %s", r.describe())
 	}
-	if r, ok := s.Find(EntryID{List: RevokedAgents, ID: agentID}); ok {
+	if r, ok := x.find(EntryID{List: RevokedAgents, ID: agentID}); ok {
 		if r.Reason == ReasonSuspended {
 			return refuse(AgentRevoked, "the agent was suspended at %s", stamp(r.RevokedAt))
 		}
 		return refuse(AgentRevoked, "the agent was %s", r.describe())
 	}
-	if r, ok := s.Find(EntryID{List: SupersededAIDs, ID: agentID}); ok && revision < r.BelowRevision {
+	if r, ok := x.find(EntryID{List: SupersededAIDs, ID: agentID}); ok && revision < r.BelowRevision {
 		return refuse(AIDSuperseded, "revision %d of the AID was replaced by revision %d: fetch the current AID or a new token", revision, r.BelowRevision)
 	}
 	return nil
@@ -133,11 +168,15 @@ func (s *Revocations) CheckAgent(agentID, thumbprint string, revision int64) err
 
 // CheckDelegation refuses a delegation that is revoked, or whose issuer is.
 func (s *Revocations) CheckDelegation(delegationID, userRef string) error {
-	if r, ok := s.Find(EntryID{List: RevokedUsers, ID: userRef}); ok {
+	return read(s, func(x index) error { return x.checkDelegation(delegationID, userRef) })
+}
+
+func (x index) checkDelegation(delegationID, userRef string) error {
+	if r, ok := x.find(EntryID{List: RevokedUsers, ID: userRef}); ok {
 		return refuse(TokenRevoked, "the user who delegated was %s", r.describe())
 	}
 	for _, issuer := range []string{userRef, ""} {
-		if r, ok := s.Find(EntryID{RevokedDelegations, delegationID, issuer}); ok {
+		if r, ok := x.find(EntryID{RevokedDelegations, delegationID, issuer}); ok {
 			return refuse(TokenRevoked, "the delegation was %s", r.describe())
 		}
 	}

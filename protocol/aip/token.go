@@ -109,16 +109,20 @@ func (t Trust) VerifyToken(compact string, want Expected, now time.Time) (*Token
 
 // CheckToken refuses a token that is revoked itself, or through its session, agent or delegation.
 func (s *Revocations) CheckToken(t *Token) error {
-	if r, ok := s.Find(EntryID{List: RevokedSessions, ID: t.SessionID}); ok {
+	return read(s, func(x index) error { return x.checkToken(t) })
+}
+
+func (x index) checkToken(t *Token) error {
+	if r, ok := x.find(EntryID{List: RevokedSessions, ID: t.SessionID}); ok {
 		return refuse(SessionRevoked, "the session was %s", r.describe())
 	}
-	if r, ok := s.Find(EntryID{List: RevokedTokens, ID: t.Nonce}); ok {
+	if r, ok := x.find(EntryID{List: RevokedTokens, ID: t.Nonce}); ok {
 		return refuse(TokenRevoked, "the token was %s", r.describe())
 	}
-	if err := s.CheckAgent(t.AgentID, t.AgentKey, t.AIDRevision); err != nil || t.User == nil {
+	if err := x.checkAgent(t.AgentID, t.AgentKey, t.AIDRevision); err != nil || t.User == nil {
 		return err
 	}
-	return s.CheckDelegation(t.User.DelegationID, t.User.UserRef)
+	return x.checkDelegation(t.User.DelegationID, t.User.UserRef)
 }
 
 func (t *Token) meets(want Expected, now time.Time) error {
