@@ -1,0 +1,136 @@
+package verifier
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+)
+
+var errNeedFull = errors.New("the delta does not follow from the revocation list that is held")
+
+// state is what the verifier knows at one moment. Only Revocations changes in place, so that a delta costs
+// no more than its size. One root vouches for all the revocations: a new signer must send a full list.
+type state struct {
+	aip.Trust
+	signer              string
+	version             int64
+	issuedAt, expiresAt time.Time
+	// floor is the last version that signer gave while it was active, and the least that its successor may give.
+	floor int64
+	// awaited is set while the list is dropped. It ends when a new one comes, or is not worth waiting for.
+	awaited context.Context
+	arrived context.CancelFunc
+}
+
+// takeKeys merges a JWKS into the state.
+func (v *Verifier) takeKeys(jwks []byte) error {
+	fetched, err := aip.ParseKeySet(jwks)
+	if err != nil {
+		return err
+	}
+	v.writing.Lock()
+	defer v.writing.Unlock()
+	next := *v.held.Load()
+	var older bool
+	if next.Keys, older = mergeKeys(next.Trust, fetched); older {
+		v.log.Warn("ignoring an older JWKS than the one held; if the registry was restored from a backup, restart the verifier")
+	}
+	if next.signer != "" && !next.Keys[next.signer].Status.Verifies() {
+		v.dropList(next)
+	} else {
+		v.held.Store(&next)
+	}
+	return nil
+}
+
+// dropList forgets all that a withdrawn root signed, its version too, and sends for a full list. Checks wait
+// for that list, since a root that merely retired looks the same in the JWKS. The caller holds v.writing.
+func (v *Verifier) dropList(s state) {
+	next := state{Trust: aip.Trust{Keys: s.Keys}, signer: s.signer, awaited: s.awaited, arrived: s.arrived}
+	if s.awaited != nil {
+		v.held.Store(&next)
+		return
+	}
+	next.awaited, next.arrived = context.WithTimeout(v.life, maxWait)
+	v.held.Store(&next)
+	v.restart()
+	v.log.Info("the root that signed the revocation list is withdrawn: fetching a full list", "kid", s.signer)
+}
+
+// takeList verifies a full list or a delta, and applies it if it is news.
+func (v *Verifier) takeList(ctx context.Context, document []byte) (applied bool, err error) {
+	list, err := v.openList(document)
+	if errors.Is(err, aip.KeyUnknown) && v.registry != nil {
+		if err := v.refetchKeys(ctx); err != nil {
+			return false, err
+		}
+		list, err = v.openList(document)
+	}
+	if err != nil {
+		return false, err
+	}
+	if applied, err = v.applyList(list); applied && v.observe != nil {
+		v.observe(list)
+	}
+	return applied, err
+}
+
+// openList trusts the JWKS alone. If the held revoked_keys counted, a stolen root could bar its successor.
+func (v *Verifier) openList(document []byte) (*aip.List, error) {
+	list, err := aip.Trust{Keys: v.held.Load().Keys}.VerifyList(document, v.now())
+	if list == nil { // an expired list still tells who is revoked
+		return nil, err
+	}
+	if revokes(list, list.KeyID) {
+		return nil, &aip.Error{Code: aip.KeyRevoked, Detail: "the list names its own signer as revoked"}
+	}
+	return list, nil
+}
+
+func revokes(list *aip.List, kid string) bool {
+	return slices.ContainsFunc(list.Keys, func(e aip.Entry) bool { return e.Kid == kid })
+}
+
+func (v *Verifier) applyList(list *aip.List) (bool, error) {
+	v.writing.Lock()
+	defer v.writing.Unlock()
+	s := *v.held.Load()
+	status, full := s.Keys[list.KeyID].Status, list.Since == nil
+	switch {
+	case !status.Verifies(): // since its signature was checked
+		return false, &aip.Error{Code: aip.KeyUnknown, Detail: "the list's signer has left the JWKS"}
+	case list.KeyID == s.signer && s.awaited == nil:
+		if list.Version < s.version || (list.Version == s.version && !list.IssuedAt.After(s.issuedAt)) {
+			return false, nil
+		}
+		if !list.AppliesTo(s.version) {
+			return false, errNeedFull
+		}
+	case s.signer != "" && status != aip.StatusActive: // a root never takes over from its successor
+		return false, nil
+	case !full:
+		if revokes(list, s.signer) {
+			v.dropList(s)
+		}
+		return false, errNeedFull
+	case list.Version < s.floor && !revokes(list, s.signer):
+		return false, nil
+	}
+
+	next := state{Trust: s.Trust, signer: list.KeyID, version: list.Version, issuedAt: list.IssuedAt, expiresAt: list.ExpiresAt, floor: s.floor}
+	if status == aip.StatusActive {
+		next.floor = list.Version
+	}
+	if full { // built aside, while checks go on with the old one
+		next.Revocations = &aip.Revocations{}
+	}
+	next.Revocations.Apply(list)
+	v.held.Store(&next)
+	if s.awaited != nil {
+		s.arrived()
+	}
+	return true, nil
+}

@@ -1,0 +1,220 @@
+// Package verifier checks agents' tokens and identity documents without a round trip to the registry.
+// It keeps the registry's keys and revocations in memory, and follows their changes in the background.
+//
+// An error that is an *aip.Error is a verdict on what was presented, and errors.Is matches its aip.Code.
+// An error that matches ErrUnavailable means that the verifier cannot know. Refuse the caller in both cases.
+package verifier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/protocol/aip"
+)
+
+// ErrUnavailable marks a check that reached no verdict: the revocation list has expired (the error then also
+// matches aip.ListExpired), the registry could not be asked about a key, or the nonce store failed.
+var ErrUnavailable = errors.New("the verifier cannot decide")
+
+// maxWait bounds how long a check waits for the registry, whatever its context allows.
+const maxWait = 10 * time.Second
+
+// Verifier checks tokens and AIDs. It is safe for concurrent use.
+type Verifier struct {
+	config
+	registry *registry // nil when offline
+
+	held    atomic.Pointer[state]
+	writing sync.Mutex         // orders the changes to held; checks never take it
+	restart context.CancelFunc // ends the follower's round; guarded by writing
+	refetch chan chan error    // asks for the JWKS, and names where to answer
+
+	life    context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// New fetches the JWKS and the revocation list from the registry, and keeps them fresh until Close.
+// ctx bounds the first fetches alone. audience is what tokens must be for: with an empty one, no token passes.
+func New(ctx context.Context, registryURL, audience string, opts ...Option) (*Verifier, error) {
+	v, err := newVerifier(audience, opts)
+	if err != nil {
+		return nil, err
+	}
+	if v.registry, err = newRegistry(registryURL, &v.config); err == nil {
+		err = v.start(ctx)
+	}
+	if err != nil {
+		v.Close()
+		return nil, err
+	}
+	return v, nil
+}
+
+func (v *Verifier) start(ctx context.Context) error {
+	keys := &keyFollower{Verifier: v}
+	if err := keys.fetch(ctx, false); err != nil {
+		return err
+	}
+	v.running.Go(keys.run)
+	lists := &listFollower{Verifier: v}
+	if err := lists.poll(ctx, true); err != nil {
+		return err
+	}
+	if err := v.checkExpiry(v.held.Load()); err != nil {
+		return err
+	}
+	v.running.Go(lists.run)
+	return nil
+}
+
+// Offline makes a verifier from a saved JWKS and a saved full list. It uses no network, and so works until
+// the list expires. With AllowExpiredList it works for ever, and the list may be nil: nothing is then revoked.
+func Offline(jwks, list []byte, audience string, opts ...Option) (*Verifier, error) {
+	v, err := newVerifier(audience, opts)
+	if err != nil {
+		return nil, err
+	}
+	if err := v.takeKeys(jwks); err != nil {
+		return nil, err
+	}
+	if list == nil && v.allowExpired {
+		return v, nil
+	}
+	if _, err := v.takeList(v.life, list); errors.Is(err, errNeedFull) {
+		return nil, errors.New("the revocation list is a delta: save the full list, from /v1/revocations")
+	} else if err != nil {
+		return nil, fmt.Errorf("the revocation list is refused: %w", err)
+	}
+	if err := v.checkExpiry(v.held.Load()); err != nil {
+		return nil, err
+	}
+	return v, nil
+}
+
+func newVerifier(audience string, opts []Option) (*Verifier, error) {
+	c, err := newConfig(audience, opts)
+	if err != nil {
+		return nil, err
+	}
+	v := &Verifier{config: c, refetch: make(chan chan error), restart: func() {}}
+	v.life, v.stop = context.WithCancel(context.Background())
+	v.held.Store(&state{})
+	return v, nil
+}
+
+// Close stops the background work, and waits for it. Every later check fails.
+func (v *Verifier) Close() error {
+	v.stop()
+	v.running.Wait()
+	return nil
+}
+
+// Version returns the version of the revocation list that the verifier holds.
+func (v *Verifier) Version() int64 { return v.held.Load().version }
+
+// VerifyToken checks a token in AIP's order, and last spends its nonce, so that it passes once.
+// checks add to those that the verifier was made with.
+func (v *Verifier) VerifyToken(ctx context.Context, token string, checks ...Check) (*aip.Token, error) {
+	want := v.expect(checks)
+	var (
+		claims *aip.Token
+		nonce  *aip.Nonce
+	)
+	err := v.check(ctx, func(trust aip.Trust) (err error) {
+		claims, nonce, err = trust.VerifyToken(token, want, v.now())
+		return err
+	}, func() string { return jwtKeyID(token) })
+	if err == nil && nonce != nil {
+		err = v.spend(ctx, *nonce)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return claims, nil
+}
+
+// VerifyAID checks an identity document's signature, then revocation, then expiry.
+func (v *Verifier) VerifyAID(ctx context.Context, document []byte) (*aip.AID, error) {
+	var aid *aip.AID
+	err := v.check(ctx, func(trust aip.Trust) (err error) {
+		aid, err = trust.VerifyAID(document, v.now())
+		return err
+	}, func() string {
+		if unchecked, err := aip.ParseAID(document); err == nil {
+			return unchecked.RegistryKeyID
+		}
+		return ""
+	})
+	return aid, err
+}
+
+func jwtKeyID(compact string) string {
+	if jwt, err := jose.ParseJWT(compact); err == nil {
+		return jwt.Header.Kid
+	}
+	return ""
+}
+
+// check runs verify, and runs it again after fetching the JWKS if the signer, kid, may be a new key.
+func (v *Verifier) check(ctx context.Context, verify func(aip.Trust) error, kid func() string) error {
+	for fetched := 0; ; fetched++ {
+		trust, err := v.trust(ctx)
+		if err != nil {
+			return err
+		}
+		if err = verify(trust); v.registry == nil || !errors.Is(err, aip.KeyUnknown) {
+			return err
+		}
+		// A spare earns a second fetch: the first may have reached a replica just before the rotation did.
+		key, known := trust.Keys[kid()]
+		if retry := (!known && fetched < 1) || (key.Status == aip.StatusPending && fetched < 2); !retry {
+			return err
+		}
+		if err := v.refetchKeys(ctx); err != nil {
+			return fmt.Errorf("%w: the signing key may be new, and %w", ErrUnavailable, err)
+		}
+	}
+}
+
+// trust returns the keys and revocations if they can be relied on. Every kind of check starts here.
+func (v *Verifier) trust(ctx context.Context) (aip.Trust, error) {
+	s := v.held.Load()
+	if s.awaited != nil {
+		select {
+		case <-s.awaited.Done():
+		case <-ctx.Done():
+		}
+		s = v.held.Load()
+	}
+	switch {
+	case v.life.Err() != nil:
+		return aip.Trust{}, fmt.Errorf("%w: it is closed", ErrUnavailable)
+	case s.awaited != nil:
+		return aip.Trust{}, fmt.Errorf("%w: the key that signed its revocation list is withdrawn, and no new list has come", ErrUnavailable)
+	}
+	return s.Trust, v.checkExpiry(s)
+}
+
+func (v *Verifier) checkExpiry(s *state) error {
+	if v.allowExpired || v.now().Before(s.expiresAt) {
+		return nil
+	}
+	return fmt.Errorf("%w: %w: the revocation list expired at %s: fetch a current one, and check the clock",
+		ErrUnavailable, aip.ListExpired, s.expiresAt.Format(time.RFC3339))
+}
+
+func (v *Verifier) spend(ctx context.Context, nonce aip.Nonce) error {
+	switch fresh, err := v.nonces.Spend(ctx, nonce, v.now()); {
+	case err != nil:
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	case !fresh:
+		return &aip.Error{Code: aip.ReplayDetected, Detail: "it was used before: a token passes once, and so does each DPoP proof"}
+	}
+	return nil
+}
