@@ -1,6 +1,7 @@
 package private
 
 import (
+	"fmt"
 	"io/fs"
 	"os"
 	"os/user"
@@ -42,16 +43,26 @@ func ownerOf(info fs.FileInfo) *syscall.Credential {
 
 // own makes a directory private to the server's account. A copy restored by root needs it too.
 func (c cluster) own(dir string) error {
-	root, err := os.OpenRoot(dir) // no link inside can lead the change elsewhere
+	info, err := os.Stat(dir)
 	if err != nil {
 		return err
 	}
-	defer root.Close()
-	if err := root.Chmod(".", 0o700); err != nil {
+	owned := c.account == nil || ownerOf(info).Uid == c.account.Uid
+	if owned && info.Mode().Perm() == 0o700 {
+		return nil
+	}
+	// Through an os.Root, no link that the account has planted can lead the change elsewhere.
+	parent, err := os.OpenRoot(filepath.Dir(dir))
+	if err != nil {
 		return err
 	}
-	info, err := root.Stat(".")
-	if err != nil || c.account == nil || ownerOf(info).Uid == c.account.Uid {
+	defer parent.Close()
+	root, err := parent.OpenRoot(filepath.Base(dir))
+	if err != nil {
+		return fmt.Errorf("%s must have mode 0700, and an owner other than root: %w", dir, err)
+	}
+	defer root.Close()
+	if err := root.Chmod(".", 0o700); err != nil || owned {
 		return err
 	}
 	uid, gid := int(c.account.Uid), int(c.account.Gid)
