@@ -36,6 +36,8 @@ func (j jwk) only() (jwk, error) {
 		return j, unsupported("symmetric")
 	case slices.Contains([]string{"secp256k1", "P-521", "X25519", "X448", "Ed448"}, j.Crv):
 		return j, unsupported(j.Crv)
+	case !slices.Contains([]string{"OKP Ed25519", "EC P-256", "EC P-384"}, j.Kty+" "+j.Crv):
+		return j, errors.New(`the JWK's "kty" and "crv" must be exactly OKP and Ed25519, or EC and P-256 or P-384`)
 	}
 	return j, nil
 }

@@ -151,6 +151,7 @@ func TestPublicRefusals(t *testing.T) {
 		"certificate":          {f["certificate.pem"], f["ssh-cert.pub"], base64.StdEncoding.EncodeToString(der(f["certificate.pem"]))},
 		"line is damaged":      {f["ssh.pub"][:40]},
 		"not well-formed":      {`{"kty":"OKP","kty":"EC"}`, f["ed25519.jwk"][:50]},
+		"must be exactly":      {strings.Replace(f["P-256.pub.jwk"], `"EC"`, `"ec"`, 1)},
 		"not a JWK":            {`{"name":"a"}`},
 		"known form":           {"agent.pub", "my key"},
 		"empty":                {" \n"},
