@@ -156,3 +156,32 @@ func TestPINChangedUnderTheSigner(t *testing.T) {
 	expectError(t, sign(), hsm.ErrPINRejected)
 	expectError(t, token.Check(t.Context()), hsm.ErrPINRejected)
 }
+
+// The key's files arrive with no word in the token's index, as when two processes write at once.
+func TestKeyOverlookedByTheModule(t *testing.T) {
+	cfg := hsmtest.Token(t)
+	token := openToken(t, cfg)
+	overlooked := func() hsm.Key {
+		key := generate(t, token, jose.P256)
+		files, _ := filepath.Glob(filepath.Join(hsmtest.Dir(cfg), "*-*.object"))
+		for _, file := range files {
+			must(t, os.Rename(file, file+".hidden"))
+		}
+		must(t, token.Close())
+		token = openToken(t, cfg)
+		if ids := hsmtest.KeyIDs(t, cfg); len(ids) > 0 {
+			t.Fatalf("the module sees %s", ids)
+		}
+		for _, file := range files {
+			must(t, os.Rename(file+".hidden", file))
+		}
+		return key
+	}
+	key := overlooked()
+	must(t, token.Destroy(t.Context(), key.ID))
+	if files, _ := filepath.Glob(filepath.Join(hsmtest.Dir(cfg), "*-*.object")); len(files) > 0 {
+		t.Errorf("%s survived", files)
+	}
+	key = overlooked()
+	must(t, open(t, token, key)())
+}

@@ -6,7 +6,6 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -44,9 +43,9 @@ func TestHungModule(t *testing.T) {
 }
 
 func TestLateKeyIsDestroyed(t *testing.T) {
-	cfg := hsmtest.Token(t)
-	token := openToken(t, cfg)
 	for _, a := range algorithms {
+		cfg := hsmtest.Token(t)
+		token := openToken(t, cfg)
 		release := hang(t, cfg, "generation", syscall.F_RDLCK) // SoftHSM writes it on making an object
 		ctx, cancel := context.WithCancel(t.Context())
 		result := make(chan error)
@@ -62,6 +61,6 @@ func TestLateKeyIsDestroyed(t *testing.T) {
 		cancel()
 		expectError(t, <-result, hsm.ErrUnavailable)
 		release()
-		eventually(t, "the key is gone", func() bool { return slices.Equal(objects(), nil) })
+		eventually(t, "the key is gone", func() bool { return len(objects()) == 0 })
 	}
 }

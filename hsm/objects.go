@@ -104,18 +104,20 @@ func requireFree(c *cryptoki.Conn, id []byte) error {
 	return err
 }
 
-func destroyKey(c *cryptoki.Conn, id []byte) error {
+// destroyKey removes what there is of a key, and says how many halves that was.
+func destroyKey(c *cryptoki.Conn, id []byte) (halves int, err error) {
 	defer c.Cache.Clear() // the token may give a destroyed key's handle to another
 	for _, class := range []uint{pkcs11.CKO_PRIVATE_KEY, pkcs11.CKO_PUBLIC_KEY} {
 		handles, err := c.Find(pkcs11.NewAttribute(pkcs11.CKA_ID, id), pkcs11.NewAttribute(pkcs11.CKA_CLASS, class))
 		if err != nil {
-			return err
+			return halves, err
 		}
 		for _, handle := range handles {
 			if err := c.Session(func(s pkcs11.SessionHandle) error { return c.Raw.DestroyObject(s, handle) }); err != nil {
-				return err
+				return halves, err
 			}
+			halves++
 		}
 	}
-	return nil
+	return halves, nil
 }

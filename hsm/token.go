@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/agentroot/agentroot/internal/cryptoki"
@@ -21,6 +22,7 @@ type Token struct {
 	guard       guard
 	signTimeout time.Duration
 	keyTimeout  time.Duration
+	refreshed   sync.Map // when each missing key last caused a refresh
 }
 
 // OpenToken loads the module, finds the token by its label and logs in.
@@ -46,7 +48,7 @@ func OpenToken(cfg TokenConfig) (*Token, error) {
 		signTimeout: timeout,
 		keyTimeout:  5 * timeout,
 	}
-	if err := t.check(context.Background(), t.keyTimeout); err != nil {
+	if err := t.do(context.Background(), t.keyTimeout, device.Check); err != nil {
 		_ = t.Close() // the first error is the cause
 		return nil, err
 	}
@@ -54,11 +56,7 @@ func OpenToken(cfg TokenConfig) (*Token, error) {
 }
 
 // Check reports whether the token is there and logged in, reconnecting at once if it is not.
-func (t *Token) Check(ctx context.Context) error { return t.check(ctx, t.signTimeout) }
-
-func (t *Token) check(ctx context.Context, timeout time.Duration) error {
-	return t.guard.run(ctx, timeout, func(ctx context.Context) error { return classify(t.device.Check(ctx)) }, nil)
-}
+func (t *Token) Check(ctx context.Context) error { return t.do(ctx, t.signTimeout, t.device.Check) }
 
 // Close ends this Token's use of the token, and leaves others open. It may be called again.
 func (t *Token) Close() error {
@@ -85,14 +83,13 @@ func (t *Token) Generate(ctx context.Context, id string, a jose.Algorithm) (Key,
 	discard := func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), t.keyTimeout)
 		defer cancel()
-		// If this fails too, the caller has the id and an error.
-		_ = t.device.Do(ctx, func(c *cryptoki.Conn) error { return destroyKey(c, rawID) })
+		_ = t.destroy(ctx, rawID) // if this fails too, the caller has the id and an error
 	}
 	err = t.guard.run(ctx, t.keyTimeout, func(ctx context.Context) error {
 		ours := false // the id was free, so whatever now has it came from this call
 		err := t.device.Do(ctx, func(c *cryptoki.Conn) (err error) {
 			if ours {
-				err = destroyKey(c, rawID)
+				_, err = destroyKey(c, rawID)
 			} else {
 				err = requireFree(c, rawID)
 			}
@@ -103,7 +100,7 @@ func (t *Token) Generate(ctx context.Context, id string, a jose.Algorithm) (Key,
 			public, err = generateKey(c, rawID, a)
 			return err
 		})
-		if err != nil && ours {
+		if err != nil && ours && !errors.Is(err, ErrUnsupported) {
 			discard()
 		}
 		return classify(err)
@@ -128,9 +125,11 @@ func (t *Token) Open(ctx context.Context, key Key) (SignFunc, error) {
 		}
 		return sign, err
 	}
-	err = t.do(ctx, t.keyTimeout, func(c *cryptoki.Conn) error {
-		_, err := find(c)
-		return err
+	err = t.do(ctx, t.keyTimeout, func(ctx context.Context) error {
+		return t.confirmMissing(ctx, name, func(c *cryptoki.Conn) error {
+			_, err := find(c)
+			return err
+		})
 	})
 	if err != nil {
 		return nil, err
@@ -138,7 +137,7 @@ func (t *Token) Open(ctx context.Context, key Key) (SignFunc, error) {
 	return func(ctx context.Context, message []byte) ([]byte, error) {
 		message = bytes.Clone(message) // a late call outlives the caller's claim to it
 		var signature []byte
-		err := t.do(ctx, t.signTimeout, func(c *cryptoki.Conn) (err error) {
+		use := func(c *cryptoki.Conn) (err error) {
 			cached, _ := c.Cache.Load(name)
 			sign, ok := cached.(signer)
 			if !ok {
@@ -148,8 +147,8 @@ func (t *Token) Open(ctx context.Context, key Key) (SignFunc, error) {
 			}
 			signature, err = sign(message)
 			return err
-		})
-		if err != nil {
+		}
+		if err := t.do(ctx, t.signTimeout, func(ctx context.Context) error { return t.confirmMissing(ctx, name, use) }); err != nil {
 			return nil, err
 		}
 		return signature, nil
@@ -162,11 +161,44 @@ func (t *Token) Destroy(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	return t.do(ctx, t.keyTimeout, func(c *cryptoki.Conn) error { return destroyKey(c, rawID) })
+	return t.do(ctx, t.keyTimeout, func(ctx context.Context) error { return t.destroy(ctx, rawID) })
 }
 
-func (t *Token) do(ctx context.Context, timeout time.Duration, f func(*cryptoki.Conn) error) error {
-	return t.guard.run(ctx, timeout, func(ctx context.Context) error { return classify(t.device.Do(ctx, f)) }, nil)
+// destroy, like confirmMissing, believes only a fresh module that a half is absent.
+func (t *Token) destroy(ctx context.Context, id []byte) error {
+	var halves int
+	remove := func(c *cryptoki.Conn) (err error) {
+		halves, err = destroyKey(c, id)
+		return err
+	}
+	if err := t.device.Do(ctx, remove); err != nil || halves == 2 {
+		return err
+	}
+	if err := t.device.Refresh(ctx); err != nil {
+		return err
+	}
+	return t.device.Do(ctx, remove)
+}
+
+// confirmMissing calls f, and again on a fresh module if f misses the named key. SoftHSM can
+// overlook for good a key that another process wrote while it was reading the token. A refresh
+// holds up every signature, so each key gets one in ten seconds at most.
+func (t *Token) confirmMissing(ctx context.Context, name string, f func(*cryptoki.Conn) error) error {
+	err := t.device.Do(ctx, f)
+	if !errors.Is(err, ErrKeyMissing) {
+		return err
+	}
+	if at, ok := t.refreshed.Load(name); !ok || time.Since(at.(time.Time)) > 10*time.Second {
+		if err := t.device.Refresh(ctx); err != nil {
+			return err
+		}
+		t.refreshed.Store(name, time.Now())
+	}
+	return t.device.Do(ctx, f)
+}
+
+func (t *Token) do(ctx context.Context, timeout time.Duration, call func(context.Context) error) error {
+	return t.guard.run(ctx, timeout, func(ctx context.Context) error { return classify(call(ctx)) }, nil)
 }
 
 // classify gives an error its kind.

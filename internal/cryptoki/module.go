@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/miekg/pkcs11"
 	"golang.org/x/sync/semaphore"
@@ -68,11 +69,15 @@ func (m *module) connect(l *login) (*Conn, error) {
 		m.disconnect(m.connected[i])
 	}
 	c, err := m.dial(l)
-	if err != nil && !errors.Is(err, ErrPIN) && len(m.connected) > 0 {
-		// Some modules see a token arrive or return only when initialised. The others reconnect at their next call.
-		for len(m.connected) > 0 {
-			m.disconnect(m.connected[0])
-		}
+	// Some modules see a token arrive or return only when initialised, and SoftHSM can miss one while
+	// another process logs in to it. Other tokens reconnect at their next call.
+	retries := 4
+	if l.failure != nil { // known to be down, so fail quickly
+		retries = min(1, len(m.connected))
+	}
+	for i := 0; i < retries && err != nil && !errors.Is(err, ErrPIN); i++ {
+		m.disconnectAll()
+		time.Sleep(time.Duration(i) * 20 * time.Millisecond)
 		c, err = m.dial(l)
 	}
 	if err == nil {
@@ -87,6 +92,12 @@ func (m *module) disconnect(l *login) {
 		l.conn.close()
 		l.conn = nil
 		m.connected = slices.DeleteFunc(m.connected, func(other *login) bool { return other == l })
+	}
+}
+
+func (m *module) disconnectAll() {
+	for len(m.connected) > 0 {
+		m.disconnect(m.connected[0])
 	}
 }
 

@@ -61,8 +61,8 @@ func (t *Token) Close() {
 	})
 }
 
-// Do calls f with a connection. If f fails with a PKCS#11 code, Do reconnects and calls it once
-// more: modules differ too much in their codes for a dead handle to tell those from the rest.
+// Do calls f with a connection. If f fails with a PKCS#11 code, Do reconnects and calls it again, twice at
+// most: modules differ too much in their codes for a dead handle to tell those from the rest.
 func (t *Token) Do(ctx context.Context, f func(*Conn) error) error {
 	return t.do(ctx, time.Now().Add(-retryInterval), f)
 }
@@ -71,7 +71,7 @@ func (t *Token) Do(ctx context.Context, f func(*Conn) error) error {
 func (t *Token) Check(ctx context.Context) error { return t.do(ctx, time.Now(), (*Conn).Probe) }
 
 func (t *Token) do(ctx context.Context, since time.Time, f func(*Conn) error) (err error) {
-	for range 2 {
+	for range 3 {
 		var c *Conn
 		if c, err = t.enter(ctx, since); err != nil {
 			return err
@@ -133,6 +133,14 @@ func (t *Token) known(since time.Time) (*Conn, error) {
 	default:
 		return nil, nil
 	}
+}
+
+// Refresh has the next call initialise the module again, so that it forgets what it has cached.
+func (t *Token) Refresh(ctx context.Context) error {
+	return t.Alone(ctx, func(*Conn) error {
+		t.module.disconnectAll()
+		return nil
+	})
 }
 
 // Alone calls f while no other call is in the module. The connection is nil if there is none.
