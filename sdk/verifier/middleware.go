@@ -92,7 +92,7 @@ func withoutAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 func (v *Verifier) refuse(w http.ResponseWriter, err error, dpop bool, scopes []string) {
 	verdict, ok := errors.AsType[*aip.Error](err)
 	if !ok || errors.Is(err, ErrUnavailable) {
-		v.log.Warn("a request was refused without a verdict", "error", err)
+		v.complain.Do(func() { v.log.Warn("requests are being refused without a verdict", "error", err) })
 		code := aip.Code("unavailable")
 		if errors.Is(err, aip.ListExpired) {
 			code = aip.ListExpired

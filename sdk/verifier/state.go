@@ -80,12 +80,13 @@ func (v *Verifier) takeList(ctx context.Context, document []byte) (applied bool,
 
 // openList trusts the JWKS alone. If the held revoked_keys counted, a stolen root could bar its successor.
 func (v *Verifier) openList(document []byte) (*aip.List, error) {
-	list, err := aip.Trust{Keys: v.held.Load().Keys}.VerifyList(document, v.now())
+	keys := v.held.Load().Keys
+	list, err := aip.Trust{Keys: keys}.VerifyList(document, v.now())
 	if list == nil { // an expired list still tells who is revoked
 		return nil, err
 	}
-	if revokes(list, list.KeyID) {
-		return nil, &aip.Error{Code: aip.KeyRevoked, Detail: "the list names its own signer as revoked"}
+	if revokes(list, list.KeyID) || revokes(list, activeKey(keys, aip.PurposeRoot)) {
+		return nil, &aip.Error{Code: aip.KeyRevoked, Detail: "the list names its own signer, or the active root, as revoked"}
 	}
 	return list, nil
 }

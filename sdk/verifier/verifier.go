@@ -13,6 +13,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/protocol/aip"
 )
@@ -27,7 +29,8 @@ const maxWait = 10 * time.Second
 // Verifier checks tokens and AIDs. It is safe for concurrent use.
 type Verifier struct {
 	config
-	registry *registry // nil when offline
+	registry *registry      // nil when offline
+	complain rate.Sometimes // keeps an outage from logging each request
 
 	held    atomic.Pointer[state]
 	writing sync.Mutex         // orders the changes to held; checks never take it
@@ -103,6 +106,7 @@ func newVerifier(audience string, opts []Option) (*Verifier, error) {
 		return nil, err
 	}
 	v := &Verifier{config: c, refetch: make(chan chan error), restart: func() {}}
+	v.complain.Interval = 10 * time.Second
 	v.life, v.stop = context.WithCancel(context.Background())
 	v.held.Store(&state{})
 	return v, nil
