@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/alecthomas/kong"
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/agentroot/agentroot/internal/cli/clitest"
@@ -45,7 +46,7 @@ func (e *echo) Run(ctx context.Context) error {
 }
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"demo": func() { os.Exit(Run("demo", "A demonstration.", &grammar{})) }})
+	testscript.Main(m, map[string]func(){"demo": func() { os.Exit(Run("demo", "A demonstration.", &grammar{}, kong.DefaultEnvars("DEMO"))) }})
 }
 
 func TestScripts(t *testing.T) { testscript.Run(t, testscript.Params{Dir: "testdata"}) }

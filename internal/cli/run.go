@@ -11,6 +11,7 @@ import (
 	"os/signal"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -28,22 +29,33 @@ type usageError struct{ error }
 func Usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
 type versionFlag struct {
-	Version kong.VersionFlag `help:"Show the version." env:"-"`
+	Version kong.VersionFlag `help:"Show the version."`
+}
+
+// versionIgnoresEnvironment undoes kong.DefaultEnvars for --version: REGISTRY_VERSION often names an image's tag.
+func versionIgnoresEnvironment(k *kong.Kong) error {
+	for _, flag := range k.Model.Flags {
+		if flag.Name == "version" {
+			flag.Envs, flag.Tag.Envs = nil, nil
+		}
+	}
+	return nil
 }
 
 // Run parses os.Args by grammar, runs the command and returns the exit status: 0, 1, or 2 for usage.
 // A command's Run method may take a context.Context, which ends on SIGINT or SIGTERM. A second signal kills.
+// A grammar with a method Advise(error) error has the last word on a command's failure.
 func Run(name, description string, grammar any, options ...kong.Option) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop)
 
-	parser := kong.Must(grammar, append([]kong.Option{
+	parser := kong.Must(grammar, slices.Concat([]kong.Option{
 		kong.Name(name), kong.Description(description), kong.Help(printHelp),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, NoExpandSubcommands: true, WrapUpperBound: 110}),
 		kong.Embed(&versionFlag{}), kong.Vars{"version": name + " " + Version()},
 		kong.BindFor(ctx), kong.KindMapper(reflect.String, kong.MapperFunc(decodeString)),
-	}, options...)...)
+	}, options, []kong.Option{kong.PostBuild(versionIgnoresEnvironment)})...)
 	args := shieldIDs(os.Args[1:])
 	if len(args) > 0 && args[0] == "help" {
 		args = append(args[1:], "--help")
@@ -64,6 +76,9 @@ func Run(name, description string, grammar any, options ...kong.Option) int {
 	case ctx.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(ctx))):
 		report(name, errors.New("interrupted"))
 	default:
+		if adviser, ok := grammar.(interface{ Advise(error) error }); ok {
+			err = adviser.Advise(err)
+		}
 		report(name, err)
 	}
 	return 1

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"context"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+type agentsSuspend struct {
+	ID     string `arg:"" help:"The agent's id."`
+	Reason string `placeholder:"TEXT" help:"Why, for the audit trail. It is not published."`
+}
+
+func (s *agentsSuspend) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	agent, err := c.SuspendAgent(ctx, s.ID, s.Reason)
+	if err != nil {
+		return err
+	}
+	return a.result(agent, "Suspended %s. To undo it: registryctl agents reinstate %[1]s", agent.AgentID)
+}
+
+type agentsReinstate agentsSuspend
+
+func (r *agentsReinstate) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	agent, err := c.ReinstateAgent(ctx, r.ID, r.Reason)
+	if err != nil {
+		return err
+	}
+	return a.result(agent, "Reinstated %s, which is now %s.", agent.AgentID, agent.Status)
+}
+
+type agentsRevoke struct {
+	ID     string `arg:"" help:"The agent's id."`
+	Reason string `placeholder:"TEXT" help:"Why. Anyone can read it on the revocation list."`
+}
+
+func (r *agentsRevoke) Run(ctx context.Context, a *app) error {
+	return (&revokeCmd{Type: api.RevokeAgent, Target: r.ID, Reason: r.Reason}).Run(ctx, a)
+}

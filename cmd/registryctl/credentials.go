@@ -1,0 +1,140 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+type credentialsCmd struct {
+	Create credentialsCreate `cmd:"" help:"Make a credential. It is shown once." example:"registryctl credentials create ci --role registrar --agent-prefix ci- --expires 90d --out ci.credential\nregistryctl credentials create dashboard --role reader"`
+	List   credentialsList   `cmd:"" help:"Show the credentials." example:"registryctl credentials list"`
+	Revoke credentialsRevoke `cmd:"" help:"End a credential." example:"registryctl credentials revoke ID"`
+}
+
+type credentialsCreate struct {
+	Name        string   `arg:"" help:"Who or what it is for."`
+	Role        api.Role `required:"" enum:"admin,registrar,reader" placeholder:"ROLE" help:"admin, registrar or reader."`
+	Expires     moment   `placeholder:"TIME" help:"When it ends: a date, or a time from now such as 90d. Default: never."`
+	Out         string   `placeholder:"FILE" help:"Write it to a new file that only you can read."`
+	Operator    string   `placeholder:"NAME" help:"For a registrar: the operator that it registers for."`
+	AgentPrefix string   `placeholder:"TEXT" help:"For a registrar: how its agents' ids must start."`
+	Capability  []string `placeholder:"NAME" help:"For a registrar: a capability that it may grant. Default: any; '' allows none."`
+	MaxUses     *int64   `placeholder:"N" help:"For a registrar: how many agents it may register."`
+	RequireAAP  bool     `name:"require-aap" help:"For a registrar: each agent must have passed an AAP challenge."`
+}
+
+func (n *credentialsCreate) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	if n.Out == "-" {
+		n.Out = ""
+	}
+	if _, err := os.Lstat(n.Out); err == nil {
+		return fmt.Errorf("%q exists, and is not overwritten: choose another --out", n.Out)
+	}
+	made, err := c.CreateCredential(ctx, api.Grant{Name: n.Name, Role: n.Role, Operator: n.Operator, AgentPrefix: n.AgentPrefix,
+		Capabilities: slices.DeleteFunc(n.Capability, func(name string) bool { return name == "" }),
+		MaxUses:      n.MaxUses, RequireAAP: n.RequireAAP, ExpiresAt: n.Expires.ahead()})
+	if err != nil {
+		return err
+	}
+	if n.Out == "" {
+		if !a.JSON {
+			note("Made the %s credential %s. Keep this secret, since it is not shown again:", made.Role, made.ID)
+		}
+		return a.result(made, "%s", made.Secret)
+	}
+	if err := textfile.WriteNew(n.Out, []byte(made.Secret+"\n"), 0o600); err != nil {
+		_, undo := c.RevokeCredential(ctx, made.ID) // no one will ever hold it
+		return errors.Join(err, undo)
+	}
+	made.Secret = ""
+	return a.result(made, "Made the %s credential %s, in %s.", made.Role, made.ID, n.Out)
+}
+
+type credentialsList struct{}
+
+func (*credentialsList) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	credentials, err := collect(c.Credentials(ctx), 0)
+	if err != nil {
+		return err
+	}
+	return list(a, "credentials", credentials, "ID,NAME,ROLE,STATUS,USES,EXPIRES,LIMITS", func(c api.Credential) []string {
+		status, uses, expires := "active", strconv.FormatInt(c.Uses, 10), "never"
+		if c.MaxUses != nil {
+			if uses += fmt.Sprintf("/%d", *c.MaxUses); c.Uses >= *c.MaxUses {
+				status = "used up"
+			}
+		}
+		if !c.ExpiresAt.IsZero() {
+			if expires = stamp(c.ExpiresAt); c.ExpiresAt.Before(time.Now()) {
+				status = "expired"
+			}
+		}
+		if !c.RevokedAt.IsZero() {
+			status = "revoked"
+		}
+		return []string{c.ID, clip(c.Name), string(c.Role), status, uses, expires, limitsOf(c.Grant)}
+	})
+}
+
+func limitsOf(g api.Grant) string {
+	var limits []string
+	if g.Operator != "" {
+		limits = append(limits, "operator "+g.Operator)
+	}
+	if g.AgentPrefix != "" {
+		limits = append(limits, "ids "+g.AgentPrefix+"*")
+	}
+	if g.Capabilities != nil {
+		limits = append(limits, "capabilities ["+clip(strings.Join(g.Capabilities, " "))+"]")
+	}
+	if g.RequireAAP {
+		limits = append(limits, "needs AAP")
+	}
+	return strings.Join(limits, ", ")
+}
+
+type credentialsRevoke struct {
+	ID string `arg:"" help:"The credential's id, from \"credentials list\"."`
+}
+
+func (r *credentialsRevoke) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	credentials, err := collect(c.Credentials(ctx), 0)
+	if err != nil {
+		return err
+	}
+	// Looking first also keeps a secret that was given in place of the id out of the URL.
+	at := slices.IndexFunc(credentials, func(c api.Credential) bool { return c.ID == r.ID })
+	if at < 0 {
+		return errors.New("no credential has that id: see \"registryctl credentials list\"")
+	}
+	if err := a.confirm(ctx, "This ends the %s credential %s (%s) at %s, for good.\nThe agents that it registered stay: \"registryctl revoke agents --registered-by %[2]s\" revokes those.",
+		credentials[at].Role, r.ID, credentials[at].Name, c.url); err != nil {
+		return err
+	}
+	ended, err := c.RevokeCredential(ctx, r.ID)
+	if err != nil {
+		return err
+	}
+	return a.result(ended, "Revoked the credential %s (%s).", ended.ID, ended.Name)
+}

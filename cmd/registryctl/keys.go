@@ -1,0 +1,131 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/terminal"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+type keysCmd struct {
+	List    keysList    `cmd:"" help:"Show the signing keys, and what happens to each next." example:"registryctl keys list"`
+	Prepare keysPrepare `cmd:"" help:"Replace a spare key, to change algorithm or move into an HSM." example:"registryctl keys prepare root --signer pkcs11\nregistryctl keys prepare token --algorithm ed25519"`
+	Rotate  keysRotate  `cmd:"" help:"Start signing with the spare key." example:"registryctl keys rotate root"`
+	Retire  keysRetire  `cmd:"" help:"Take a deprecated key out of the key set." example:"registryctl keys retire KID --force"`
+	Revoke  keysRevoke  `cmd:"" help:"Distrust a compromised key at once, and replace it." example:"registryctl keys revoke KID --reason key_compromise --fresh"`
+	Watch   keysWatch   `cmd:"" help:"Follow AIDs as they move to the active key." example:"registryctl keys watch"`
+}
+
+type keysList struct {
+	All bool `help:"Include the keys that were retired or revoked over a week ago."`
+}
+
+func (l *keysList) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	keys, err := collect(c.Keys(ctx), 0)
+	if err != nil {
+		return err
+	}
+	return a.listKeys(keys, l.All || a.JSON)
+}
+
+func (a *app) listKeys(keys []api.Key, all bool) error {
+	now := time.Now()
+	shown := slices.DeleteFunc(slices.Clone(keys), func(k api.Key) bool {
+		ended := k.Status == aip.StatusRetired || k.Status == aip.StatusRevoked
+		return !all && ended && k.LiveAIDs == 0 && now.Sub(statusSince(k)) > 7*24*time.Hour
+	})
+	if hidden := len(keys) - len(shown); hidden > 0 {
+		defer note("\"registryctl keys list --all\" also shows %s.", plural(hidden, "older key"))
+	}
+	slices.SortStableFunc(shown, func(a, b api.Key) int { return cmp.Compare(a.Purpose, b.Purpose) })
+	return list(a, "keys", shown, "KID,PURPOSE,STATUS,SINCE,ALGORITHM,SIGNER,AIDS,NEXT", func(k api.Key) []string {
+		aids := ""
+		if k.Purpose == aip.PurposeRoot {
+			aids = strconv.FormatInt(k.LiveAIDs, 10)
+		}
+		return []string{k.Kid, string(k.Purpose), string(k.Status), statusSince(k).UTC().Format(time.DateOnly), string(k.Algorithm), k.Signer, aids, outlook(k, now)}
+	})
+}
+
+func statusSince(k api.Key) time.Time {
+	return slices.MaxFunc([]time.Time{k.CreatedAt, k.ActivatedAt, k.DeprecatedAt, k.RetiredAt, k.RevokedAt}, time.Time.Compare)
+}
+
+func outlook(k api.Key, now time.Time) string {
+	switch {
+	case k.AIDsToSign > 0:
+		return plural(k.AIDsToSign, "AID") + " to sign again"
+	case k.DamagedAIDs > 0:
+		return plural(k.DamagedAIDs, "damaged AID") + " left unsigned"
+	case k.Retiring:
+		return "retiring"
+	case k.Status == aip.StatusPending && k.EligibleAt.After(now):
+		return "ready to rotate " + relative(k.EligibleAt, now)
+	case k.NextStatus != "" && k.NextAt.After(now):
+		return string(k.NextStatus) + " " + relative(k.NextAt, now)
+	case k.NextStatus != "":
+		return string(k.NextStatus) + " shortly"
+	}
+	return ""
+}
+
+type keysWatch struct{}
+
+func (*keysWatch) Run(ctx context.Context, a *app) error {
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	keys, err := awaitSigning(ctx, c)
+	if err != nil {
+		return err
+	}
+	var damaged int64
+	for _, k := range keys {
+		damaged += k.DamagedAIDs
+	}
+	if damaged > 0 {
+		return fmt.Errorf("%s failed the signature check and stayed unsigned, so the database may have been altered: the registry's log names them", plural(damaged, "stored AID"))
+	}
+	return a.result(api.KeyList{Keys: keys}, "No AID is waiting to be signed again.")
+}
+
+// awaitSigning returns the keys once no AID waits to move.
+func awaitSigning(ctx context.Context, c *connection) ([]api.Key, error) {
+	var progress *terminal.Progress
+	var before int64
+	for {
+		keys, err := collect(c.Keys(ctx), 0)
+		if err != nil {
+			return nil, err
+		}
+		var left int64
+		for _, k := range keys {
+			left += k.AIDsToSign
+		}
+		if left == 0 && !slices.ContainsFunc(keys, func(k api.Key) bool { return k.Retiring && k.DamagedAIDs == 0 }) {
+			return keys, nil
+		}
+		if progress == nil {
+			progress, before = new(terminal.NewProgress("Signing again", left)), left
+			defer progress.Close()
+		}
+		progress.Add(before - left)
+		before = left
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(500 * time.Millisecond):
+		}
+	}
+}

@@ -1,0 +1,32 @@
+// Command registryctl is the registry's command line, for operators, agents and users.
+package main
+
+import (
+	"os"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/agentroot/agentroot/internal/cli"
+)
+
+// grammar has a line for each command or group. A command's Run takes a context.Context and the *app.
+type grammar struct {
+	App app `embed:"" group:"Flags of every command:"`
+
+	Keygen      keygenCmd      `cmd:"" help:"Make a key pair for an agent." example:"registryctl keygen --out agent.pem\nregistryctl keygen --out agent.pem --algorithm ecdsa-p256"`
+	Agents      agentsCmd      `cmd:"" help:"Register, find and manage agents."`
+	Token       tokenCmd       `cmd:"" help:"Get a token as an agent." example:"registryctl token --agent billing-bot --key agent.pem --audience https://tools.example.com"`
+	Verify      verifyCmd      `cmd:"" help:"Check an AID, a record, a token or a revocation list." example:"registryctl verify aid.json\nregistryctl verify token.jwt --audience https://tools.example.com\nregistryctl verify aid.json --jwks jwks.json --revocations revocations.json"`
+	Revoke      revokeCmd      `cmd:"" help:"Revoke agents, a key, a token, a session, a delegation or a user." example:"registryctl revoke agent billing-bot --reason private_key_compromise\nregistryctl revoke token token.jwt\nregistryctl revoke agent-key agent.pub\nregistryctl revoke agents --prefix staging- --dry-run"`
+	Revocations revocationsCmd `cmd:"" help:"Show, follow or save the revocation list."`
+	Keys        keysCmd        `cmd:"" help:"Manage the registry's signing keys."`
+	Credentials credentialsCmd `cmd:"" help:"Manage who may call the registry."`
+	Audit       auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json"`
+	Status      statusCmd      `cmd:"" help:"Show the registry's health and counts." example:"registryctl status"`
+	Completion  cli.Completion `cmd:"" help:"Print a shell's completion script." example:"source <(registryctl completion bash)\nregistryctl completion fish | source"`
+}
+
+func main() {
+	var g grammar
+	os.Exit(cli.Run("registryctl", "Operate an agentroot registry, or use one as an agent.", &g, kong.Bind(&g.App)))
+}

@@ -1,0 +1,131 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+type revokeCmd struct {
+	Type         string `arg:"" enum:"agent,agents,agent-key,agent_key,token,session,delegation,user" help:"agent, agents, agent-key, token, session, delegation or user."`
+	Target       string `arg:"" optional:"" help:"Its id. For a token or a session, also a whole token or a file with one; for an agent's key, its thumbprint or its file."`
+	Reason       string `placeholder:"TEXT" help:"Why. Anyone can read it on the revocation list."`
+	Prefix       string `placeholder:"TEXT" help:"For agents: those whose ids start so."`
+	Operator     string `placeholder:"NAME" help:"For agents: those of this operator."`
+	RegisteredBy string `placeholder:"ID" help:"For agents: those that this credential registered."`
+	DryRun       bool   `help:"For agents: show which match, and revoke none."`
+	UserRef      string `placeholder:"REF" help:"For a delegation: only this issuer's."`
+}
+
+var consequences = map[string]string{
+	api.RevokeAgent:      "Its AID and its tokens stop passing, and its id can never be used again.",
+	api.RevokeAgentKey:   "Any key that it rotated to is revoked too, and its agent is suspended until an admin sets a new one.",
+	api.RevokeToken:      "The agent can still get other tokens.",
+	api.RevokeSession:    "All of its tokens stop passing.",
+	api.RevokeDelegation: "The tokens that were issued under it stop passing.",
+	api.RevokeUser:       "Their delegations, and the tokens issued under those, stop passing.",
+}
+
+func (r *revokeCmd) Run(ctx context.Context, a *app) error {
+	request := api.Revoke{Type: strings.ReplaceAll(r.Type, "-", "_"), Reason: r.Reason, UserRef: r.UserRef,
+		Prefix: r.Prefix, Operator: r.Operator, RegisteredBy: r.RegisteredBy}
+	switch many, filtered := request.Type == api.RevokeAgents, r.Prefix+r.Operator+r.RegisteredBy != ""; {
+	case many && (!filtered || r.Target != ""):
+		return cli.Usagef("\"revoke agents\" takes --prefix, --operator or --registered-by, and no target")
+	case !many && (filtered || r.DryRun):
+		return cli.Usagef("--prefix, --operator, --registered-by and --dry-run are for \"revoke agents\" alone")
+	case !many && r.Target == "":
+		return cli.Usagef("say which %s to revoke", r.Type)
+	case r.UserRef != "" && request.Type != api.RevokeDelegation:
+		return cli.Usagef("--user-ref is for \"revoke delegation\" alone")
+	}
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	if request.Type == api.RevokeAgents {
+		return r.revokeMany(ctx, a, c, request)
+	}
+	if request.Target, err = r.resolve(ctx, a, request.Type); err != nil {
+		return err
+	}
+	noun := strings.ReplaceAll(request.Type, "_", " ")
+	if err := a.confirm(ctx, "This revokes the %s %s at %s, for good.\n%s", noun, request.Target, c.url, consequences[request.Type]); err != nil {
+		return err
+	}
+	revoked, err := c.Revoke(ctx, request)
+	if err != nil {
+		return err
+	}
+	return a.revoked(revoked, "the "+noun+" "+revoked.Target)
+}
+
+// resolve turns a token or a file into the id that it stands for. A mistyped file's name must never
+// be revoked as if it were an id: that would succeed, and leave the real target trusted.
+func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, error) {
+	if r.Target != "-" && !isFile(r.Target) && !strings.ContainsAny(r.Target, `./\`) {
+		return r.Target, nil
+	}
+	switch kind {
+	case api.RevokeAgentKey:
+		key, _, err := a.eitherKey(ctx, r.Target)
+		return key.Thumbprint(), err
+	case api.RevokeToken, api.RevokeSession:
+		text, err := readDocument(r.Target)
+		if err != nil {
+			return "", err
+		}
+		token, err := peekToken(tokenIn(text))
+		if err != nil && kind == api.RevokeToken {
+			return "", fmt.Errorf("give a token, or its nonce: %w", err)
+		} else if err != nil {
+			return "", fmt.Errorf("give a session's id, or one of its tokens: %w", err)
+		} else if kind == api.RevokeToken {
+			return token.Nonce, nil
+		}
+		return token.SessionID, nil
+	}
+	return r.Target, nil
+}
+
+func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, request api.Revoke) error {
+	if r.DryRun || !a.Yes {
+		rehearsal := request
+		rehearsal.DryRun = true
+		matched, err := c.Revoke(ctx, rehearsal)
+		if err != nil {
+			return err
+		}
+		if matched.Matched == nil || matched.Count == 0 {
+			return a.result(matched, "No agent matches.")
+		}
+		names := strings.Join(matched.AgentIDs, ", ")
+		if more := matched.Count - int64(len(matched.AgentIDs)); more > 0 {
+			names += fmt.Sprintf(" and %d more", more)
+		}
+		if r.DryRun {
+			return a.result(matched, "This would revoke %s: %s", plural(matched.Count, "agent"), names)
+		}
+		if err := a.confirm(ctx, "This revokes %s at %s, for good: %s", plural(matched.Count, "agent"), c.url, names); err != nil {
+			return err
+		}
+	}
+	revoked, err := c.Revoke(ctx, request)
+	if err != nil {
+		return err
+	}
+	if revoked.Matched == nil || revoked.Count == 0 {
+		return a.result(revoked, "No agent matches.")
+	}
+	return a.revoked(revoked, plural(revoked.Count, "agent"))
+}
+
+func (a *app) revoked(revoked *api.Revoked, what string) error {
+	if !revoked.Published {
+		note("The revocation is recorded, but verifiers cannot learn of it until the registry can sign a list: see \"registryctl status\".")
+	}
+	return a.result(revoked, "Revoked %s. The revocation list is at version %d.", what, revoked.Version)
+}

@@ -1,0 +1,112 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+func (v *verifyCmd) checkAID(ctx context.Context, a *app, document []byte, out *verdict) error {
+	p, err := v.trust(ctx, a, out)
+	if err != nil {
+		return err
+	}
+	aid, err := p.trust.VerifyAID(document, time.Now())
+	if err != nil {
+		return err
+	}
+	out.AgentID, out.ExpiresAt, out.Capabilities = aid.AgentID, aid.ExpiresAt, aid.Capabilities
+	out.facts = []string{"Agent", aid.AgentID, "Operator", aid.Operator, "Capabilities", strings.Join(aid.Capabilities, " "),
+		"Issuer", aid.Issuer, "Expires", dated(aid.ExpiresAt)}
+	return nil
+}
+
+// checkRecord checks the AID in a record, and that the unsigned members around it tell the same story.
+func (v *verifyCmd) checkRecord(ctx context.Context, a *app, document []byte, out *verdict) error {
+	var record api.Agent
+	if err := strictjson.Unmarshal(document, &record); err != nil {
+		return &aip.Error{Code: aip.SignatureInvalid, Detail: "it is not an agent's record: " + err.Error()}
+	}
+	if err := v.checkAID(ctx, a, record.AID, out); err != nil {
+		return err
+	}
+	aid, err := aip.ParseAID(record.AID)
+	if err != nil {
+		return err
+	}
+	key, err := aid.Key()
+	switch {
+	case err != nil || record.AgentID != aid.AgentID || record.Thumbprint != key.Thumbprint() || record.PublicKey != key.JWK():
+		return &aip.Error{Code: aip.SignatureInvalid, Detail: "the record's agent_id or key is not that of the AID in it"}
+	case !out.RevocationChecked && (record.Status == api.AgentRevoked || record.Status == api.AgentSuspended):
+		return &aip.Error{Code: aip.AgentRevoked, Detail: "the record says that the agent is " + string(record.Status)}
+	}
+	return nil
+}
+
+func (v *verifyCmd) checkToken(ctx context.Context, a *app, document []byte, out *verdict) error {
+	p, err := v.trust(ctx, a, out)
+	if err != nil {
+		return err
+	}
+	compact := tokenIn(document)
+	want := aip.Expected{Audience: v.Audience, Scopes: strings.Fields(strings.Join(v.Scope, " "))}
+	if want.PolicyHash, err = policyHash(v.Policy); err != nil {
+		return err
+	}
+	if claimed, err := peekToken(compact); err == nil && want.Audience == "" {
+		want.Audience = claimed.Audience
+		out.Notes = append(out.Notes, "the audience was not checked: add --audience")
+	}
+	if v.Proof != "" {
+		proof, err := readDocument(v.Proof)
+		if err != nil {
+			return err
+		}
+		want.DPoP.Proof = tokenIn(proof)
+		want.DPoP.Method, want.DPoP.URL, _ = strings.Cut(v.Request, " ")
+	}
+	token, _, err := p.trust.VerifyToken(compact, want, time.Now())
+	if err != nil {
+		return err
+	}
+	out.Verdict = api.Verdict{AgentID: token.AgentID, ExpiresAt: token.ExpiresAt, SessionID: token.SessionID, Scope: token.Scope,
+		User: token.User, Constraints: token.Constraints}
+	out.facts = []string{"Agent", token.AgentID, "Audience", token.Audience, "Scope", token.Scope, "Session", token.SessionID,
+		"Nonce", token.Nonce, "Issuer", token.Issuer, "Expires", dated(token.ExpiresAt), "Constraints", string(token.Constraints)}
+	if token.User != nil {
+		out.facts = append(out.facts, "For user", token.User.UserID)
+	}
+	return nil
+}
+
+func (v *verifyCmd) checkList(ctx context.Context, a *app, document []byte, out *verdict) error {
+	p, err := v.Trust.load(ctx, a)
+	if err != nil {
+		return err
+	}
+	checked, err := p.trust.VerifyList(document, time.Now())
+	if errors.Is(err, aip.ListExpired) && v.Trust.AllowExpiredList {
+		out.Notes = append(out.Notes, "the list has expired")
+	} else if err != nil {
+		return err
+	}
+	if out.RevocationChecked = p.list != nil; p.list != nil && p.list.Version > checked.Version {
+		out.Notes = append(out.Notes, fmt.Sprintf("it is out of date: there is a version %d", p.list.Version))
+	}
+	if checked.Since != nil {
+		out.Notes = append(out.Notes, fmt.Sprintf("it holds only the changes after version %d", *checked.Since))
+	}
+	out.ExpiresAt = checked.ExpiresAt
+	out.facts = []string{"Issuer", checked.Issuer, "Version", strconv.FormatInt(checked.Version, 10),
+		"Entries", strconv.Itoa(len(slices.Collect(checked.All()))), "Expires", dated(checked.ExpiresAt)}
+	return nil
+}

@@ -1,0 +1,167 @@
+package agentfile
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"encoding/csv"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/internal/keyfile"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+func private(n byte) ed25519.PrivateKey { return ed25519.NewKeyFromSeed(bytes.Repeat([]byte{n}, 32)) }
+
+func key(n byte) jose.PublicKey {
+	public, _ := jose.NewPublicKey(private(n).Public())
+	return public
+}
+
+// withKeys puts keys in place of K1, K2 and K3.
+func withKeys(text string) string {
+	for n := range byte(4) {
+		text = strings.ReplaceAll(text, fmt.Sprint("K", n), strings.Trim(string(keyText(key(n))), `"`))
+	}
+	return text
+}
+
+func read(t *testing.T, text string, ignore ...string) ([]Row, error) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "agents")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return Read(path, ignore)
+}
+
+func TestEveryFormGivesTheSameAgent(t *testing.T) {
+	want := Entry{Registration: api.Registration{AgentID: "a", PublicKey: keyText(key(1)), Capabilities: []string{"x", "y"},
+		Description: aip.Description{Name: "Zoë", Metadata: []byte(`{"n":1}`)}}}
+	table := withKeys("agent_id,public_key,capabilities,name,metadata\na,K1,x y,Zoë,\"{\"\"n\"\":1}\"\n")
+	object := withKeys(`{"agent_id":"a","public_key":"K1","capabilities":["x","y"],"name":"Zoë","metadata":{"n": 1}}`)
+	utf16, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(table)
+	legacy, _ := charmap.Windows1252.NewEncoder().String(table)
+	for name, c := range map[string]struct {
+		text string
+		line int
+	}{
+		"csv": {table, 2}, "utf-16": {utf16, 2}, "windows-1252": {legacy, 2},
+		"mark and crlf": {"\ufeff" + strings.ReplaceAll(table, "\n", "\r\n"), 2},
+		"semicolons":    {withKeys("[Draft] \"Our agents;;\n\nAgent ID; PUBLIC KEY ;Capabilities;Name;Metadata;\n;;;;\n a ;K1;x, y;Zoë ;{\"n\":1};\n;;;;\n"), 5},
+		"tabs":          {withKeys("agentId\tpublicKey\toperator\tcapabilities\tname\tmetadata\na\tK1\t\t[\"x\",\"y\"]\tZoë\t{\"n\":1}"), 2},
+		"pem in a cell": {strings.Replace(table, withKeys("K1"), `"`+key(1).PEM()+`"`, 1), 2},
+		"array":         {"\n[\n" + object + "\n]", 3}, "wrapped": {"{ \"agents\" :\n[" + object + "] }", 2},
+		"lines": {"\n" + object + "\n\n", 2}, "indented lines": {strings.ReplaceAll(object, ",", ",\n  "), 1},
+	} {
+		rows, err := read(t, c.text)
+		if err != nil || len(rows) != 1 || rows[0].Err != nil || rows[0].Line != c.line || !rows[0].Same(want) {
+			t.Errorf("%s: got %+v, %v", name, rows, err)
+		}
+	}
+}
+
+func TestFaultyRowsAreNamedByLine(t *testing.T) {
+	secret, _ := keyfile.MarshalPrivate(private(2))
+	for text, want := range map[string][]string{
+		"agent_id,public_key,status,metadata\na,K1\na,K1\nA,K2\nb,K1\nc d,K2\nd,\ne,K2,revoked\nf,K3,,[1]\ng,K3,,,extra\n\"h\"x,K3\ni,\"" + string(secret) + "\"\nj,K3,gone\n": {
+			"2 ", "3 it repeats line 2", "4 line 2 has the same agent_id", "5 line 2 has the same public_key", "6 agent_id must", "7 public_key is missing",
+			"8 its status is revoked", "9 metadata", "10 it has a cell under no heading", "11 its quotes", "12 public_key: this is a private key", "16 status must"},
+		"{\"agent_id\":\"a\",\"public_key\":\"K1\"}\n{\"agent_id\":\n\n{\"agent_id\":\"b\",\"public_key\":\"K2\",\"Name\":\"\"}\n{\"agent_id\":\"c\",\"public_key\":\"K3\"}": {
+			"1 ", `2 the JSON is empty or ends early`, `4 "Name" is not a known member`, "5 "},
+		"[{\"agent_id\":\"a\",\n\"agent_id\":\"b\"},\n7]": {`1 "agent_id" appears twice`, "3 the JSON must be an object"},
+	} {
+		rows, err := read(t, strings.NewReplacer(",K1", withKeys(",K1"), ",K2", withKeys(",K2"), ",K3", withKeys(",K3"),
+			`"K1"`, withKeys(`"K1"`), `"K2"`, withKeys(`"K2"`), `"K3"`, withKeys(`"K3"`)).Replace(text))
+		if err != nil || len(rows) != len(want) {
+			t.Fatalf("%q: got %d rows, %v", text, len(rows), err)
+		}
+		for i, row := range rows {
+			got := fmt.Sprint(row.Line, " ", row.Skip)
+			if row.Err != nil {
+				got += row.Err.Error()
+			}
+			if !strings.HasPrefix(got, want[i]) || (strings.HasSuffix(want[i], " ") && got != want[i]) {
+				t.Errorf("got %q, want %q", got, want[i])
+			}
+		}
+	}
+}
+
+func TestAmbiguousFilesAreRefusedByCause(t *testing.T) {
+	for text, want := range map[string]string{
+		"a,K1\n":                                     "add a header row",
+		"agent_id,public_key,Notes\na,K1,x\n":        `--ignore-column "Notes"`,
+		"agent_id,public_key,Agent ID\n":             "agent_id appears twice",
+		"agent_id,public_key\n\na,\"K1\nb,K2\n":      "the row on line 3 do not pair up",
+		"[{\"agent_id\":\"a\"},\n{,]":                "line 2 is not well-formed",
+		"{\n\"agent_id\": \"a\"\n}\n{\n\"agent_id\"": "starts on line 4",
+		`{"agents":[],"more":[{}]}`:                  "other members",
+		"[{\"name\":\"Zo\xeb\"}]":                    "save the file as UTF-8",
+	} {
+		if _, err := read(t, withKeys(text)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", text, err, want)
+		}
+	}
+	if rows, err := read(t, withKeys("agent_id,public_key,Notes\na,K1,x\n"), "notes"); err != nil || rows[0].Err != nil {
+		t.Errorf("with the column ignored: got %+v, %v", rows, err)
+	}
+}
+
+func TestCellsStayText(t *testing.T) {
+	for cell, want := range map[string]string{
+		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@A1": "'@A1", "\t=1": "'\t=1", "007": "'007", "1e5": "'1e5", "TRUE": "'TRUE",
+		"mar-1": "'mar-1", "$5": "'$5", "'=1": "''=1", "'tis": "'tis", "marketing-bot": "marketing-bot", "a=1": "a=1",
+	} {
+		out, err := Format("csv", []Entry{{Registration: api.Registration{AgentID: cell, Capabilities: []string{"x"},
+			Description: aip.Description{Name: cell, Summary: cell, Operator: cell}}}})
+		records, _ := csv.NewReader(bytes.NewReader(out)).ReadAll()
+		if err != nil || records[1][0] != want || records[1][5] != want || records[1][6] != want || records[1][7] != want {
+			t.Errorf("%q: got %q, %v", cell, records, err)
+		}
+	}
+}
+
+func FuzzExportReadsBack(f *testing.F) {
+	for _, seed := range []string{"plain", "=cmd|' /C calc'!A0", "''+1", " padded ", "two\nlines", `"quoted", and;more`, "[x]", "Zoë \u202e", "'"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		if text == "" || strings.ContainsAny(text, "\x00\r\ufffd") {
+			t.Skip("no AID holds this text")
+		}
+		want := Entry{Status: api.AgentActive, Registration: api.Registration{AgentID: "007", PublicKey: keyText(key(1)),
+			Capabilities: []string{text}, Description: aip.Description{Name: text, Metadata: []byte(`{"a":"b"}`)}}}
+		for _, format := range []string{"csv", "json", "jsonl"} {
+			out, err := Format(format, []Entry{want})
+			if err != nil {
+				t.Fatal(err)
+			}
+			if rows, err := read(t, string(out)); err != nil || len(rows) != 1 || rows[0].Err != nil || !rows[0].Same(want) {
+				t.Fatalf("%s gave %+v, %v", out, rows, err)
+			}
+		}
+	})
+}
+
+func FuzzParse(f *testing.F) {
+	for _, seed := range []string{"agent_id,public_key\na,K1\nb\"c,K2", `[{"agent_id":"a","public_key":"K1"}]`, "{}\n{", `{"agents":[]}`} {
+		f.Add(withKeys(seed))
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		rows, _ := parse([]byte(text), nil)
+		for _, row := range rows {
+			if row.Line < 1 || row.Line > 1+strings.Count(text, "\n") || (row.Err == nil && (row.AgentID == "" || row.Key.Thumbprint() == "")) {
+				t.Fatalf("got %+v", row)
+			}
+		}
+	})
+}
