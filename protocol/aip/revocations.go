@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -126,6 +127,9 @@ func (s *Revocations) Find(id EntryID) (r Revocation, ok bool) {
 	})
 	return r, ok
 }
+
+// Clone returns an independent copy.
+func (s *Revocations) Clone() *Revocations { return &Revocations{maps.Clone(s.entries)} }
 
 // Len counts the entries.
 func (s *Revocations) Len() int { return read(s, func(x index) int { return len(x) }) }
