@@ -77,10 +77,10 @@ func (a *Assertion) Subject() string { return a.claims.Subject }
 // NewKey returns the thumbprint of the key to rotate to, if there is one.
 func (a *Assertion) NewKey() string { return a.claims.NewKey }
 
-// Verify checks the signature, the audience and the times. The caller must spend the Nonce.
+// Verify checks the signature (SignatureInvalid), the audience and the times. The caller must spend the Nonce.
 func (a *Assertion) Verify(key PublicKey, now time.Time, audiences ...string) (Nonce, error) {
 	if err := a.jwt.Verify(key); err != nil {
-		return Nonce{}, err
+		return Nonce{}, refuse(SignatureInvalid, "%v", err)
 	}
 	named := make([]string, 1)
 	if strictjson.Unmarshal(a.claims.Audience, &named[0]) != nil && strictjson.Unmarshal(a.claims.Audience, &named) != nil {
