@@ -122,6 +122,15 @@ func TestDeltasAddUp(t *testing.T) {
 	}
 }
 
+func TestCloneIsIndependent(t *testing.T) {
+	r := revoked(RevokedAgents, "ann")
+	set := trusting(r).Revocations
+	clone := set.Clone()
+	if set.Remove(r.EntryID); set.Len() != 0 || clone.Len() != 1 {
+		t.Errorf("the set holds %v, and its clone %v", set.All(), clone.All())
+	}
+}
+
 func TestCheckSeesAWholeDelta(t *testing.T) {
 	reasons := []Revocation{revoked(RevokedAgents, "ann"), revoked(RevokedSessions, "s")}
 	set := trusting(reasons[0]).Revocations

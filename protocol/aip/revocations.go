@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -129,7 +128,7 @@ func (s *Revocations) Find(id EntryID) (r Revocation, ok bool) {
 }
 
 // Clone returns an independent copy.
-func (s *Revocations) Clone() *Revocations { return &Revocations{maps.Clone(s.entries)} }
+func (s *Revocations) Clone() *Revocations { return &Revocations{entries: read(s, maps.Clone[index])} }
 
 // Len counts the entries.
 func (s *Revocations) Len() int { return read(s, func(x index) int { return len(x) }) }
