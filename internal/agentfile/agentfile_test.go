@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -28,10 +29,9 @@ func key(n byte) jose.PublicKey {
 
 // withKeys puts keys in place of K1, K2 and K3.
 func withKeys(text string) string {
-	for n := range byte(4) {
-		text = strings.ReplaceAll(text, fmt.Sprint("K", n), strings.Trim(string(keyText(key(n))), `"`))
-	}
-	return text
+	return regexp.MustCompile(`\bK[123]\b`).ReplaceAllStringFunc(text, func(name string) string {
+		return strings.Trim(string(keyText(key(name[1]-'0'))), `"`)
+	})
 }
 
 func read(t *testing.T, text string, ignore ...string) ([]Row, error) {
@@ -79,8 +79,7 @@ func TestFaultyRowsAreNamedByLine(t *testing.T) {
 			"1 ", `2 the JSON is empty or ends early`, `4 "Name" is not a known member`, "5 "},
 		"[{\"agent_id\":\"a\",\n\"agent_id\":\"b\"},\n7]": {`1 "agent_id" appears twice`, "3 the JSON must be an object"},
 	} {
-		rows, err := read(t, strings.NewReplacer(",K1", withKeys(",K1"), ",K2", withKeys(",K2"), ",K3", withKeys(",K3"),
-			`"K1"`, withKeys(`"K1"`), `"K2"`, withKeys(`"K2"`), `"K3"`, withKeys(`"K3"`)).Replace(text))
+		rows, err := read(t, withKeys(text))
 		if err != nil || len(rows) != len(want) {
 			t.Fatalf("%q: got %d rows, %v", text, len(rows), err)
 		}
