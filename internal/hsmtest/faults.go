@@ -38,12 +38,13 @@ func KeyIDs(t testing.TB, cfg hsm.TokenConfig) (ids []string) {
 		}
 		return c.Session(func(s pkcs11.SessionHandle) error {
 			for _, handle := range handles {
-				// This fails only for a key that is being destroyed.
-				if id, err := c.Raw.GetAttributeValue(s, handle, []*pkcs11.Attribute{pkcs11.NewAttribute(pkcs11.CKA_ID, nil)}); err == nil {
+				// An object with no id is being made or destroyed, or is a stub that SoftHSM abandoned.
+				id, err := c.Raw.GetAttributeValue(s, handle, []*pkcs11.Attribute{pkcs11.NewAttribute(pkcs11.CKA_ID, nil)})
+				if err == nil && len(id[0].Value) > 0 {
 					ids = append(ids, hex.EncodeToString(id[0].Value))
 				}
 			}
-			_, err := c.Raw.GetSessionInfo(s) // or for a dead session
+			_, err := c.Raw.GetSessionInfo(s) // a dead session shows no ids either
 			return err
 		})
 	})
