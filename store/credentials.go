@@ -1,0 +1,72 @@
+package store
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+// Credential is a credential's row. Its secret is stored only as a hash.
+type Credential struct {
+	api.Credential
+	Seq int64 // of the event that created it
+}
+
+const (
+	selectCredentials = `SELECT id, seq, name, role, operator, agent_prefix, capabilities, max_uses, uses, require_aap,
+		created_at, expires_at, revoked_at FROM credentials `
+	selectCredentialsByID = selectCredentials + `WHERE id = ANY($1)`
+)
+
+func scanCredential(row pgx.CollectableRow) (*Credential, error) {
+	var c Credential
+	err := row.Scan(&c.ID, &c.Seq, &c.Name, (*string)(&c.Role), &c.Operator, &c.AgentPrefix, &c.Capabilities, &c.MaxUses,
+		&c.Uses, &c.RequireAAP, utc{&c.CreatedAt}, utc{&c.ExpiresAt}, utc{&c.RevokedAt})
+	return &c, err
+}
+
+// AddCredential stores a new credential.
+func (tx *Tx) AddCredential(c *Credential, secretHash []byte) {
+	tx.write(`INSERT INTO credentials (id, seq, secret_hash, name, role, operator, agent_prefix, capabilities, max_uses,
+		require_aap, created_at, expires_at) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)`,
+		c.ID, c.Seq, secretHash, c.Name, c.Role, c.Operator, c.AgentPrefix, c.Capabilities, c.MaxUses,
+		c.RequireAAP, c.CreatedAt, nullable(c.ExpiresAt))
+}
+
+// SaveUses stores a credential's use count.
+func (tx *Tx) SaveUses(c *Credential) {
+	tx.write(`UPDATE credentials SET uses = $2 WHERE id = $1`, c.ID, c.Uses)
+}
+
+// RevokeCredential stores c.RevokedAt.
+func (tx *Tx) RevokeCredential(c *Credential) {
+	tx.Head.CredentialsVersion++
+	tx.write(`UPDATE credentials SET revoked_at = $2 WHERE id = $1`, c.ID, c.RevokedAt)
+}
+
+// Credential reads one credential, or returns ErrNotFound.
+func (tx *Tx) Credential(id string) (*Credential, error) {
+	return readOne(tx, scanCredential, selectCredentialsByID, []string{id})
+}
+
+// UnrevokedCredentials returns those with the role, or with any if it is empty.
+func (tx *Tx) UnrevokedCredentials(role api.Role) ([]*Credential, error) {
+	return read(tx, scanCredential, selectCredentials+`WHERE revoked_at IS NULL AND $1 IN ('', role)`, role)
+}
+
+// Credential reads one credential, or returns ErrNotFound.
+func (s *Store) Credential(ctx context.Context, id string) (*Credential, error) {
+	return one(ctx, s.staff, scanCredential, selectCredentialsByID, []string{id})
+}
+
+// CredentialByHash finds the credential with that secret, or returns ErrNotFound.
+func (s *Store) CredentialByHash(ctx context.Context, secretHash []byte) (*Credential, error) {
+	return one(ctx, s.open, scanCredential, selectCredentials+`WHERE secret_hash = $1`, secretHash)
+}
+
+// Credentials lists credentials in the order of their creation.
+func (s *Store) Credentials(ctx context.Context, afterSeq int64, limit int) ([]*Credential, error) {
+	return all(ctx, s.staff, scanCredential, selectCredentials+`WHERE seq > $1 ORDER BY seq LIMIT $2`, afterSeq, limit)
+}

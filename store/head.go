@@ -1,0 +1,104 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+const channel = "agentroot"
+
+// Head is the end of the journal, and the version of each part of the state that replicas keep in memory.
+type Head struct {
+	Size               int64
+	ListVersion        int64
+	ListUpdatedAt      time.Time
+	KeysVersion        int64
+	CredentialsVersion int64
+	AIDHorizon         time.Time     // when the last AID that the active root signed expires
+	LostHorizon        time.Time     // after a restore: until when AIDs that the backup never saw may be valid
+	TokenTTL, ListTTL  time.Duration // the longest that any replica gives
+}
+
+// Beyond reports whether h has a change to keys, credentials or the list that other lacks.
+func (h Head) Beyond(other Head) bool {
+	return h.ListVersion > other.ListVersion || h.KeysVersion > other.KeysVersion || h.CredentialsVersion > other.CredentialsVersion
+}
+
+const selectHead = `SELECT size, list_version, list_updated_at, keys_version, credentials_version, aid_horizon,
+	lost_horizon, token_ttl, list_ttl, current_setting('transaction_read_only')::boolean FROM head`
+
+func scanHead(row pgx.CollectableRow) (h Head, err error) {
+	var readOnly bool
+	err = row.Scan(&h.Size, &h.ListVersion, utc{&h.ListUpdatedAt}, &h.KeysVersion, &h.CredentialsVersion,
+		utc{&h.AIDHorizon}, utc{&h.LostHorizon}, &h.TokenTTL, &h.ListTTL, &readOnly)
+	if err == nil && readOnly {
+		err = errors.New("the server is read-only, so what it holds may be out of date")
+	}
+	return h, err
+}
+
+// Head reads the head. It is cheap to call from many goroutines.
+func (s *Store) Head(ctx context.Context) (Head, error) { return s.heads.do(ctx, struct{}{}) }
+
+func (s *Store) readHeads(ctx context.Context, calls []struct{}) ([]Head, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout/3) // this read is how a replica notices that it is cut off
+	defer cancel()
+	head, err := one(ctx, s.core, scanHead, selectHead)
+	return slices.Repeat([]Head{head}, len(calls)), err
+}
+
+// Changes is what a replica lacks, as of one moment.
+type Changes struct {
+	Head        Head
+	Keys        []SigningKey // all of them, or nil if none changed
+	Revocations []Revocation // by version
+}
+
+// ChangesSince reads what changed after held. For the zero Head, that is the whole state.
+func (s *Store) ChangesSince(ctx context.Context, held Head) (Changes, error) {
+	begin, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	tx, err := s.core.BeginTx(begin, pgx.TxOptions{IsoLevel: pgx.RepeatableRead})
+	if err != nil {
+		return Changes{}, classify(err)
+	}
+	defer func() { _ = tx.Rollback(begin) }()
+	var c Changes
+	if c.Head, err = one(ctx, tx, scanHead, selectHead); err != nil {
+		return Changes{}, err
+	}
+	if c.Head.KeysVersion != held.KeysVersion {
+		if c.Keys, err = all(ctx, tx, scanKey, selectKeys); err != nil {
+			return Changes{}, err
+		}
+	}
+	switch {
+	case held == Head{}:
+		c.Revocations, err = all(ctx, tx, scanRevocation, selectRevocations+`WHERE listed`)
+	case c.Head.ListVersion != held.ListVersion:
+		c.Revocations, err = all(ctx, tx, scanRevocation, selectRevocations+`WHERE version > $1 ORDER BY version`, held.ListVersion)
+	}
+	return c, err
+}
+
+// Listen calls hint when the head may have moved, until ctx ends or the connection fails.
+// Hints can be lost, and through a pooler there are none.
+func (s *Store) Listen(ctx context.Context, hint func()) error {
+	if s.pooler {
+		<-ctx.Done()
+		return ctx.Err()
+	}
+	conn, err := pgx.ConnectConfig(ctx, s.core.Config().ConnConfig)
+	if err != nil {
+		return classify(err)
+	}
+	defer conn.Close(ctx)
+	for _, err = conn.Exec(ctx, "LISTEN "+channel); err == nil; _, err = conn.WaitForNotification(ctx) {
+		hint()
+	}
+	return classify(err)
+}

@@ -1,0 +1,72 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+// Append adds an event to the journal, giving it its time, salt and sequence number, which it returns.
+func (tx *Tx) Append(e api.Event) int64 {
+	var salt [16]byte
+	rand.Read(salt[:])
+	e.Seq, e.Time, e.Salt = tx.Head.Size, tx.Now, hex.EncodeToString(salt[:])
+	tx.Head.Size++
+	tx.events = append(tx.events, e)
+	return e.Seq
+}
+
+func (tx *Tx) writeEvents() {
+	if len(tx.events) == 0 {
+		return
+	}
+	text := func(field func(api.Event) string) []string { return column(tx.events, field) }
+	tx.write(`INSERT INTO journal (at, seq, type, subject, aid_hash, actor, address, reason, salt)
+		SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::text[], $5::text[], $6::text[], $7::text[], $8::text[], $9::text[])`,
+		tx.Now, column(tx.events, func(e api.Event) int64 { return e.Seq }),
+		text(func(e api.Event) string { return e.Type }), text(func(e api.Event) string { return e.Subject }),
+		text(func(e api.Event) string { return e.AIDHash }), text(func(e api.Event) string { return e.Actor }),
+		text(func(e api.Event) string { return e.Address }), text(func(e api.Event) string { return e.Reason }),
+		text(func(e api.Event) string { return e.Salt }))
+}
+
+const selectEvents = `SELECT seq, at, type, subject, aid_hash, actor, address, reason, salt FROM journal `
+
+func scanEvent(row pgx.CollectableRow) (e api.Event, err error) {
+	err = row.Scan(&e.Seq, utc{&e.Time}, &e.Type, &e.Subject, &e.AIDHash, &e.Actor, &e.Address, &e.Reason, &e.Salt)
+	return e, err
+}
+
+// Events searches the journal, starting after the event numbered after unless that is negative.
+func (s *Store) Events(ctx context.Context, f api.EventFilter, after int64, limit int) ([]api.Event, error) {
+	onward, order := "seq < ?", "DESC"
+	if f.Oldest {
+		onward, order = "seq > ?", "ASC"
+	}
+	q := search{args: []any{limit}}
+	q.where(after >= 0, onward, after)
+	q.where(f.Agent != "", "lower(subject) = ? AND type LIKE 'agent%'", strings.ToLower(f.Agent))
+	q.where(f.Actor != "", "actor = ?", f.Actor)
+	q.where(f.Type != "", "type = ?", f.Type)
+	q.where(!f.Since.IsZero(), "at >= ?", f.Since)
+	q.where(!f.Until.IsZero(), "at < ?", f.Until)
+	return planned(ctx, s, scanEvent, selectEvents+q.clause()+"ORDER BY seq "+order+" LIMIT $1", q.args...)
+}
+
+const selectEventRange = selectEvents + `WHERE seq >= $1 AND seq < $2 ORDER BY seq`
+
+// EventRange returns the events from start up to, and without, end.
+func (s *Store) EventRange(ctx context.Context, start, end int64) ([]api.Event, error) {
+	return all(ctx, s.open, scanEvent, selectEventRange, start, end)
+}
+
+// EventOfAID returns the number of the event that recorded an agent's AID, or ErrNotFound.
+func (s *Store) EventOfAID(ctx context.Context, agentID, hash string) (int64, error) {
+	return one(ctx, s.open, pgx.RowTo[int64], `SELECT seq FROM journal WHERE lower(subject) = $1 AND aid_hash = $2 AND aid_hash <> ''`,
+		strings.ToLower(agentID), hash)
+}

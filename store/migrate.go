@@ -1,0 +1,43 @@
+package store
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+	"github.com/pressly/goose/v3"
+
+	"github.com/agentroot/agentroot/migrations"
+)
+
+const migrationLock = 0x6167656e74 // "agent"
+
+func migrate(ctx context.Context, config pgx.ConnConfig) error {
+	db := stdlib.OpenDB(config)
+	defer db.Close()
+	// Held by a transaction, not by a session as goose would, so that it also works through a pooler.
+	lock, err := db.BeginTx(ctx, nil)
+	if err != nil {
+		return fmt.Errorf("connect to the database: %w", err)
+	}
+	defer func() { _ = lock.Rollback() }()
+	if _, err := lock.ExecContext(ctx, `SELECT pg_advisory_xact_lock($1)`, migrationLock); err != nil {
+		return fmt.Errorf("lock the database for migration: %w", err)
+	}
+	provider, err := goose.NewProvider(goose.DialectPostgres, db, migrations.Files)
+	if err != nil {
+		return err
+	}
+	current, known, err := provider.GetVersions(ctx)
+	if err != nil {
+		return fmt.Errorf("read the schema version (if this role may not create tables, run `registry migrate` as the owner first): %w", err)
+	}
+	if current > known {
+		return fmt.Errorf("the database has schema version %d, newer than this program's %d: upgrade the program", current, known)
+	}
+	if _, err := provider.Up(ctx); err != nil {
+		return fmt.Errorf("migrate the database (PostgreSQL 14 or later, as the owner of its tables): %w", err)
+	}
+	return nil
+}

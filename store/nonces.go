@@ -1,0 +1,66 @@
+package store
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+)
+
+// Spend is a nonce to use up.
+type Spend struct {
+	aip.Nonce
+	Proves string // the thumbprint of the agent's key that signed it, if any
+}
+
+// The order keeps replicas from deadlocking on each other's nonces.
+const insertNonces = `WITH proved AS (
+		UPDATE agent_keys SET proved = true WHERE thumbprint = ANY(ARRAY(
+			SELECT thumbprint FROM agent_keys WHERE thumbprint = ANY($3) AND NOT proved FOR UPDATE SKIP LOCKED))
+	)
+	INSERT INTO nonces SELECT * FROM unnest($1::text[], $2::timestamptz[]) ORDER BY 1 ON CONFLICT DO NOTHING RETURNING id`
+
+func nonceArgs(spends []Spend) []any {
+	return []any{
+		column(spends, func(s Spend) string { return s.ID }),
+		column(spends, func(s Spend) time.Time { return s.Expires }),
+		column(spends, func(s Spend) string { return s.Proves }),
+	}
+}
+
+// Spend records a nonce durably, and reports whether it was fresh. It is cheap to call from many goroutines.
+func (s *Store) Spend(ctx context.Context, spend Spend) (bool, error) { return s.nonces.do(ctx, spend) }
+
+func (s *Store) spendNonces(ctx context.Context, spends []Spend) ([]bool, error) {
+	inserted, err := all(ctx, s.open, pgx.RowTo[string], insertNonces, nonceArgs(spends)...)
+	fresh := make(map[string]bool, len(inserted))
+	for _, id := range inserted {
+		fresh[id] = true
+	}
+	return column(spends, func(s Spend) bool {
+		defer delete(fresh, s.ID) // of two in one batch, the first wins
+		return fresh[s.ID]
+	}), err
+}
+
+// Spend records nonces, and reports whether all were fresh.
+func (tx *Tx) Spend(spends ...Spend) (bool, error) {
+	inserted, err := read(tx, pgx.RowTo[string], insertNonces, nonceArgs(spends)...)
+	return len(inserted) == len(spends), err
+}
+
+// Sweep deletes some nonces and tickets that expired before the given time, and reports whether more remain.
+func (s *Store) Sweep(ctx context.Context, before time.Time) (more bool, err error) {
+	const limit = 10000
+	for _, table := range []string{"nonces", "tickets"} {
+		n, err := exec(ctx, s.core, `DELETE FROM `+table+` WHERE ctid = ANY(ARRAY(
+			SELECT ctid FROM `+table+` WHERE expires_at < $1 LIMIT $2 FOR UPDATE SKIP LOCKED))`, before, limit)
+		if err != nil {
+			return false, err
+		}
+		more = more || n == limit
+	}
+	return more, nil
+}

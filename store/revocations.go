@@ -1,0 +1,83 @@
+package store
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+)
+
+// Revocation is an entry that is on the list, or once was.
+type Revocation struct {
+	aip.Revocation
+	Listed      bool
+	NeededUntil time.Time // zero: it never leaves the list
+	Version     int64
+}
+
+const (
+	selectRevocations     = `SELECT list, target, user_ref, revoked_at, reason, below_revision, listed, needed_until, version FROM revocations `
+	selectRevocationsByID = selectRevocations + `WHERE id = ANY($1)`
+)
+
+func scanRevocation(row pgx.CollectableRow) (r Revocation, err error) {
+	err = row.Scan((*string)(&r.List), &r.ID, &r.UserRef, utc{&r.RevokedAt}, &r.Reason, &r.BelowRevision, &r.Listed, utc{&r.NeededUntil}, &r.Version)
+	return r, err
+}
+
+// SaveRevocations adds, changes or takes off entries, as one new version of the list.
+func (tx *Tx) SaveRevocations(entries ...Revocation) {
+	if len(entries) == 0 {
+		return
+	}
+	tx.Head.ListVersion++
+	tx.Head.ListUpdatedAt = tx.Now
+	text := func(field func(Revocation) string) []string { return column(entries, field) }
+	tx.write(`INSERT INTO revocations (version, id, list, user_ref, target, revoked_at, reason, below_revision, listed, needed_until)
+		SELECT $1, * FROM unnest($2::text[], $3::text[], $4::text[], $5::text[], $6::timestamptz[], $7::text[], $8::bigint[], $9::boolean[], $10::timestamptz[])
+		ON CONFLICT (id, list, user_ref) DO UPDATE SET version = excluded.version, revoked_at = excluded.revoked_at, reason = excluded.reason,
+			below_revision = excluded.below_revision, listed = excluded.listed, needed_until = excluded.needed_until`,
+		tx.Head.ListVersion, text(func(r Revocation) string { return r.Fold().ID }),
+		text(func(r Revocation) string { return string(r.List) }), text(func(r Revocation) string { return r.UserRef }),
+		text(func(r Revocation) string { return r.ID }), column(entries, func(r Revocation) time.Time { return r.RevokedAt }),
+		text(func(r Revocation) string { return r.Reason }), column(entries, func(r Revocation) int64 { return r.BelowRevision }),
+		column(entries, func(r Revocation) bool { return r.Listed }),
+		column(entries, func(r Revocation) pgtype.Timestamptz { return nullable(r.NeededUntil) }))
+}
+
+// Revocation finds an entry, listed or not, or returns ErrNotFound.
+func (tx *Tx) Revocation(id aip.EntryID) (Revocation, error) {
+	found, err := read(tx, scanRevocation, selectRevocationsByID, []string{id.Fold().ID})
+	return first(slices.DeleteFunc(found, func(r Revocation) bool { return r.Fold() != id.Fold() }), err)
+}
+
+// SpentRevocations returns listed entries that cover nothing valid any more.
+func (tx *Tx) SpentRevocations(limit int) ([]Revocation, error) {
+	return read(tx, scanRevocation, selectRevocations+`WHERE listed AND needed_until <= $1 ORDER BY needed_until LIMIT $2`, tx.Now, limit)
+}
+
+// Remembered returns the entries, listed or not, with these targets.
+func (s *Store) Remembered(ctx context.Context, targets ...string) (*aip.Revocations, error) {
+	found, err := all(ctx, s.open, scanRevocation, selectRevocationsByID, targets)
+	var set aip.Revocations
+	for _, r := range found {
+		set.Put(r.Revocation)
+	}
+	return &set, err
+}
+
+// RecentRevocations returns listed entries, newest first, from those before the given one.
+func (s *Store) RecentRevocations(ctx context.Context, beforeVersion int64, beforeID string, limit int) ([]Revocation, error) {
+	return all(ctx, s.staff, scanRevocation, selectRevocations+`WHERE listed AND (version, id) < ($1, $2)
+		ORDER BY version DESC, id DESC LIMIT $3`, beforeVersion, beforeID, limit)
+}
+
+// ListWorkDue reports whether an entry should leave the list, or an agent's old key join it.
+func (s *Store) ListWorkDue(ctx context.Context, now time.Time) (bool, error) {
+	return one(ctx, s.core, pgx.RowTo[bool], `SELECT EXISTS (SELECT FROM revocations WHERE listed AND needed_until <= $1)
+		OR EXISTS (SELECT FROM agents WHERE key_deadline <= $1)`, now)
+}

@@ -1,0 +1,100 @@
+package store
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+// AgentQuery selects agents. All that is set must match.
+type AgentQuery struct {
+	api.AgentFilter
+	Now       time.Time
+	Unrevoked bool
+	After     string
+}
+
+func (f AgentQuery) build(args ...any) search {
+	q := search{args: args}
+	switch f.Status {
+	case api.AgentActive:
+		q.where(true, "status = 'active' AND expires_at > ?", f.Now)
+	case api.AgentExpired:
+		q.where(true, "status = 'active' AND expires_at <= ?", f.Now)
+	case api.AgentSuspended, api.AgentRevoked:
+		q.where(true, "status = ?", string(f.Status))
+	}
+	q.where(f.Prefix != "", "id >= ? AND id < ? || '~'", strings.ToLower(f.Prefix)) // ~ sorts after every character of an id
+	q.where(f.Operator != "", "operator = ?", f.Operator)
+	q.where(f.RegisteredBy != "", "registered_by = ?", f.RegisteredBy)
+	q.where(!f.ExpiresBefore.IsZero(), "expires_at < ?", f.ExpiresBefore)
+	q.where(f.Unrevoked, "status <> ?", string(api.AgentRevoked))
+	q.where(f.After != "", "id > ?", strings.ToLower(f.After))
+	return q
+}
+
+// plan builds f's conditions. A kid is resolved first, so that the planner can see how common it is.
+func (s *Store) plan(ctx context.Context, f AgentQuery, args ...any) (search, error) {
+	q := f.build(args...)
+	if f.SigningKey == "" {
+		return q, nil
+	}
+	serial, err := one(ctx, s.staff, pgx.RowTo[int32], `SELECT coalesce(max(id), 0) FROM signing_keys WHERE kid = $1`, f.SigningKey)
+	q.where(true, "signing_key = ?", serial)
+	return q, err
+}
+
+// Agents returns matching agents in the order of their ids.
+func (s *Store) Agents(ctx context.Context, f AgentQuery, limit int) ([]*Agent, error) {
+	q, err := s.plan(ctx, f, limit)
+	if err != nil {
+		return nil, err
+	}
+	return planned(ctx, s, scanAgent, selectAgents+q.clause()+`ORDER BY id LIMIT $1`, q.args...)
+}
+
+// CountAgents counts matching agents.
+func (s *Store) CountAgents(ctx context.Context, f AgentQuery) (int64, error) {
+	q, err := s.plan(ctx, f)
+	if err != nil {
+		return 0, err
+	}
+	return first(planned(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM agents`+q.clause(), q.args...))
+}
+
+// AgentsSignedBy returns the live agents, not known to be damaged, whose AID has that key's signature.
+func (s *Store) AgentsSignedBy(ctx context.Context, key int32, now time.Time, after string, limit int) ([]*Agent, error) {
+	// The row comparison admits one index alone. Statistics are at their most wrong just when this runs.
+	return all(ctx, s.core, scanAgent, selectAgents+`WHERE (signing_key, id) > ($1, $2) AND signing_key <= $1
+		AND status <> 'revoked' AND NOT damaged AND (expires_at > $3) IS TRUE ORDER BY signing_key, id LIMIT $4`,
+		key, strings.ToLower(after), now, limit)
+}
+
+// ExpiringAgents returns the active agents that expire next, up to until.
+func (s *Store) ExpiringAgents(ctx context.Context, now, until time.Time, limit int) ([]*Agent, error) {
+	return planned(ctx, s, scanAgent, selectAgents+`WHERE expires_at > $1 AND expires_at < $2 AND status = 'active'
+		ORDER BY expires_at LIMIT $3`, now, until, limit)
+}
+
+// Tally counts the agents that are alike in these ways.
+type Tally struct {
+	SigningKey int32
+	Status     api.AgentStatus // never expired: Live says that
+	Damaged    bool
+	All, Live  int64
+}
+
+const selectTallies = `SELECT signing_key, status, damaged, sum(total)::bigint, sum(live)::bigint FROM (
+		SELECT signing_key, status, damaged, n AS total, CASE WHEN expiry_day >= $2 THEN n ELSE 0 END AS live FROM agent_counts
+		UNION ALL
+		SELECT signing_key, status, damaged, 0, -1 FROM agents WHERE expires_at >= $2 AND expires_at <= $1
+	) AS t GROUP BY 1, 2, 3`
+
+// Tallies counts all agents, at a cost that does not grow with their number.
+func (s *Store) Tallies(ctx context.Context, now time.Time) ([]Tally, error) {
+	return all(ctx, s.staff, pgx.RowToStructByPos[Tally], selectTallies, now, now.Truncate(24*time.Hour))
+}

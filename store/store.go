@@ -1,0 +1,144 @@
+// Package store holds every SQL statement. It knows how state is kept, and none of the rules for changing it.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// timeout bounds each call, so that a database that hangs looks like one that is down.
+const timeout = 10 * time.Second
+
+// The failures that callers tell apart.
+var (
+	ErrNotFound = errors.New("not found")
+	ErrBusy     = errors.New("too many requests are waiting for the database")
+	// ErrUnavailable from a write leaves its outcome unknown.
+	ErrUnavailable = errors.New("the database is unavailable")
+)
+
+// Store is a PostgreSQL database.
+type Store struct {
+	// Apart, so that neither strangers nor slow searches can keep a revocation from its connection.
+	core, staff, open *pgxpool.Pool
+	pooler            bool
+
+	agents *coalescer[string, agentAt]
+	heads  *coalescer[struct{}, Head]
+	nonces *coalescer[Spend, bool]
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+}
+
+// Open connects to a writable server, and migrates it.
+func Open(ctx context.Context, url string) (*Store, error) {
+	config, err := pgxpool.ParseConfig(url)
+	if err != nil {
+		// pgx's message quotes the URL, and cannot always find the password in a malformed one.
+		return nil, errors.New("the database URL is malformed, or names a file that cannot be read: write it as postgres://user:password@host:5432/database")
+	}
+	s := &Store{}
+	if err := s.configure(ctx, config); err != nil {
+		return nil, fmt.Errorf("connect to the database: %w", err)
+	}
+	if err := migrate(ctx, *config.ConnConfig); err != nil {
+		return nil, err
+	}
+	background, stop := context.WithCancel(context.WithoutCancel(ctx))
+	s.stop = stop
+	for pool, size := range map[**pgxpool.Pool]int32{&s.core: 6, &s.staff: 4, &s.open: 5} {
+		sized := config.Copy()
+		sized.MaxConns = size
+		if *pool, err = pgxpool.NewWithConfig(background, sized); err != nil {
+			stop()
+			return nil, err
+		}
+	}
+	s.agents = coalesce(background, &s.workers, s.readAgents)
+	s.heads = coalesce(background, &s.workers, s.readHeads)
+	s.nonces = coalesce(background, &s.workers, s.spendNonces)
+	return s, nil
+}
+
+func (s *Store) configure(ctx context.Context, config *pgxpool.Config) error {
+	c := config.ConnConfig
+	c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
+	if c.ConnectTimeout == 0 {
+		c.ConnectTimeout = 2 * time.Second // for each host, so that a silent one leaves time for the next
+	}
+	if c.RuntimeParams["application_name"] == "" {
+		c.RuntimeParams["application_name"] = "agentroot"
+	}
+	conn, err := pgx.ConnectConfig(ctx, c)
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	var pid int64
+	var encoding string
+	err = conn.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('server_encoding')`, pgx.QueryExecModeExec).Scan(&pid, &encoding)
+	if err != nil {
+		return err
+	}
+	if encoding != "UTF8" && encoding != "SQL_ASCII" {
+		return fmt.Errorf("its encoding is %s: create it with ENCODING 'UTF8'", encoding)
+	}
+	// A pooler invents the process id that it announces. Behind one, nothing may outlive a transaction.
+	if s.pooler = pid != int64(conn.PgConn().PID()); s.pooler {
+		c.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+		return nil
+	}
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		// Plans are cached. One made while a table was small must not scan it once it is large.
+		_, err := conn.Exec(ctx, `SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
+			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`)
+		return err
+	}
+	return nil
+}
+
+// Close ends all connections.
+func (s *Store) Close() {
+	s.stop()
+	s.workers.Wait()
+	for _, pool := range []*pgxpool.Pool{s.core, s.staff, s.open} {
+		pool.Close()
+	}
+}
+
+// Reconnect drops every connection, so that the next ones go to whichever server is writable now.
+func (s *Store) Reconnect() {
+	for _, pool := range []*pgxpool.Pool{s.core, s.staff, s.open} {
+		pool.Reset()
+	}
+}
+
+// classify tells a database that is away from a statement that is wrong.
+func classify(err error) error {
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, pgx.ErrNoRows) {
+		return ErrNotFound
+	}
+	if _, ok := errors.AsType[pgx.ScanArgError](err); ok {
+		return err
+	}
+	// Connection, transaction state (read-only), rollback, resources, shutdown, and I/O.
+	passing := []string{"08", "25", "40", "53", "57", "58"}
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok && e.Severity == "ERROR" &&
+		!slices.ContainsFunc(passing, func(class string) bool { return strings.HasPrefix(e.Code, class) }) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", ErrUnavailable, err)
+}

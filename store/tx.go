@@ -1,0 +1,105 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+// Tx is a transaction that holds the head's lock. No other writer runs, so what it reads stays true.
+// Writes wait to travel with the next read or the commit, and their errors appear there.
+type Tx struct {
+	// Head is as this transaction will leave it.
+	Head Head
+	Now  time.Time
+
+	ctx     context.Context
+	conn    *pgxpool.Conn
+	pending *pgx.Batch
+	events  []api.Event
+}
+
+// Update runs change under the head's lock, and commits it with the events that it appended.
+// On nil the change is durable, and the result is the new head.
+func (s *Store) Update(ctx context.Context, now time.Time, change func(*Tx) error) (Head, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	conn, err := s.core.Acquire(ctx)
+	if err != nil {
+		return Head{}, classify(err)
+	}
+	defer func() {
+		if conn.Conn().PgConn().TxStatus() != 'I' {
+			_, _ = conn.Exec(ctx, "ROLLBACK") // if this fails, the pool closes the connection
+		}
+		conn.Release()
+	}()
+	tx := &Tx{Now: now.UTC().Truncate(time.Microsecond), ctx: ctx, conn: conn, pending: &pgx.Batch{}}
+	tx.write(`BEGIN ISOLATION LEVEL READ COMMITTED`)
+	// A frozen replica must not keep the lock from the others, and a commit must reach the disk.
+	tx.write(`SELECT set_config('idle_in_transaction_session_timeout', '5s', true),
+		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`)
+	before, err := readOne(tx, scanHead, selectHead+` FOR UPDATE`)
+	if err != nil {
+		return Head{}, err
+	}
+	tx.Head = before
+	if err := change(tx); err != nil {
+		return Head{}, err
+	}
+	if h := tx.Head; h != before {
+		tx.writeEvents()
+		tx.write(`UPDATE head SET size = $1, list_version = $2, list_updated_at = $3, keys_version = $4,
+			credentials_version = $5, aid_horizon = $6, lost_horizon = $7, token_ttl = $8, list_ttl = $9`,
+			h.Size, h.ListVersion, h.ListUpdatedAt, h.KeysVersion, h.CredentialsVersion, h.AIDHorizon, h.LostHorizon, h.TokenTTL, h.ListTTL)
+	}
+	if tx.Head.Beyond(before) {
+		tx.write(`NOTIFY ` + channel)
+	}
+	tx.write(`COMMIT`) // the commit point: after an error from here, either outcome is possible
+	return tx.Head, tx.flush()
+}
+
+// Try runs one request's change. If that fails, it alone is undone and its error is the first result.
+// The second result is a failure of the whole transaction.
+func (tx *Tx) Try(change func(*Tx) error) (refusal, err error) {
+	head, events := tx.Head, len(tx.events)
+	tx.write(`SAVEPOINT request`)
+	if err := tx.flush(); err != nil {
+		return nil, err
+	}
+	if refusal = change(tx); refusal == nil {
+		tx.write(`RELEASE request`)
+		refusal = tx.flush()
+	}
+	if refusal == nil || errors.Is(refusal, ErrUnavailable) {
+		return nil, refusal
+	}
+	tx.Head, tx.events, tx.pending = head, tx.events[:events], &pgx.Batch{}
+	_, err = tx.conn.Exec(tx.ctx, `ROLLBACK TO request; RELEASE request`)
+	return refusal, classify(err)
+}
+
+func (tx *Tx) write(sql string, args ...any) { tx.pending.Queue(sql, args...) }
+
+func (tx *Tx) flush() error {
+	batch := tx.pending
+	tx.pending = &pgx.Batch{}
+	return classify(tx.conn.SendBatch(tx.ctx, batch).Close())
+}
+
+func read[T any](tx *Tx, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
+	var found []T
+	collectLater(tx.pending, &found, scan, sql, args...)
+	err := tx.flush()
+	return found, err
+}
+
+func readOne[T any](tx *Tx, scan pgx.RowToFunc[T], sql string, args ...any) (T, error) {
+	return first(read(tx, scan, sql, args...))
+}
