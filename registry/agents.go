@@ -1,0 +1,197 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+func agentNotFound(id string) error {
+	return refuse(NotFound, "agent_not_found", "no agent has the id %.300q: check it with `registryctl agents list`", id)
+}
+
+// readAgent reads an agent from the database, and brings the mirror up to the same moment.
+func (r *Registry) readAgent(ctx context.Context, id string) (*store.Agent, error) {
+	if !aip.ValidAgentID(id) {
+		return nil, agentNotFound(id)
+	}
+	if err := r.view().cutOff; err != nil {
+		return nil, err
+	}
+	a, head, err := r.store.Agent(ctx, id)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, agentNotFound(id)
+	} else if err != nil {
+		return nil, err
+	}
+	return a, r.catchUp(ctx, head)
+}
+
+func lockAgent(tx *store.Tx, id string) (*store.Agent, error) {
+	if !aip.ValidAgentID(id) {
+		return nil, agentNotFound(id)
+	}
+	a, err := tx.Agent(id)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, agentNotFound(id)
+	}
+	return a, err
+}
+
+func statusOf(a *store.Agent, now time.Time) api.AgentStatus {
+	if a.Status == api.AgentActive && !now.Before(a.ExpiresAt) {
+		return api.AgentExpired
+	}
+	return a.Status
+}
+
+// mayIssue is the one status check of every path that issues. Only an admin's paths allow more than active.
+func mayIssue(a *store.Agent, now time.Time, also ...api.AgentStatus) error {
+	status := statusOf(a, now)
+	if status == api.AgentActive || (status != api.AgentRevoked && slices.Contains(also, status)) {
+		return nil
+	}
+	remedy := map[api.AgentStatus]string{
+		api.AgentRevoked:   "that is final, so register under a new id with a new key",
+		api.AgentSuspended: "an admin must reinstate it",
+		api.AgentExpired:   "an admin must renew it",
+	}
+	return refuse(Conflict, "agent_"+string(status), "the agent %s is %s: %s", a.ID, status, remedy[status])
+}
+
+// storedAID returns a row's AID if it is what the registry signed for that row, so that an edit is never endorsed.
+func storedAID(keys *keyring, a *store.Agent) (*aip.AID, error) {
+	if aid, err := aip.ParseAID(a.AID); err == nil && aid.AgentID == a.ID {
+		root := keys.byKid(aid.RegistryKeyID)
+		key, err := a.Key().PublicKey.PublicKey()
+		if err == nil && key.PEM() == aid.PublicKey && root != nil && root.Purpose == aip.PurposeRoot && aid.CheckSignature(a.AID, root.Public) == nil {
+			return aid, nil
+		}
+	}
+	return nil, refuse(Conflict, "aid_damaged", "the stored AID of %s fails its signature check, so the database was edited: restore the row, or revoke the agent", a.ID)
+}
+
+// setAID signs aid, and puts it in a's row.
+func setAID(a *store.Agent, aid *aip.AID, keys *keyring, root aip.Signer) (err error) {
+	a.AID, err = aid.Sign(root)
+	a.SigningKey, a.Damaged, a.Operator = keys.active(aip.PurposeRoot).Serial, false, aid.Operator
+	a.Revision, a.ExpiresAt, a.NeededUntil = max(a.Revision, aid.Revision), aid.ExpiresAt, later(a.NeededUntil, aid.ExpiresAt)
+	return err
+}
+
+// recordAID journals a's new AID. The caller stores the row.
+func recordAID(tx *store.Tx, a *store.Agent, event api.Event) {
+	sum := sha256.Sum256(a.AID)
+	event.AIDHash = hex.EncodeToString(sum[:])
+	a.LogIndex = tx.Append(event)
+	tx.Head.AIDHorizon = later(tx.Head.AIDHorizon, a.ExpiresAt)
+}
+
+func (r *Registry) record(a *store.Agent) api.Agent {
+	document := a.AID
+	if r.view().keys.revoked(a.SigningKey) {
+		var err error
+		if document, err = strictjson.CanonicalWithout(a.AID, "registry_signature"); err != nil {
+			document = []byte("{}")
+		}
+	}
+	return api.Agent{AgentID: a.ID, Status: statusOf(a, r.config.Now()), AID: document,
+		PublicKey: a.Key().PublicKey, Thumbprint: a.Key().Thumbprint, KeyHistory: a.Keys, LogIndex: a.LogIndex}
+}
+
+// readSigned is readAgent, with the AID first moved off a revoked key if it can be.
+func (r *Registry) readSigned(ctx context.Context, id string) (a *store.Agent, err error) {
+	err = r.retryStale(ctx, func() error {
+		if a, err = r.readAgent(ctx, id); err != nil {
+			return err
+		}
+		if err := r.resignDead(ctx, a); err != nil {
+			return err
+		}
+		if r.awaitsSignature(a) {
+			return errStale
+		}
+		return nil
+	})
+	return a, err
+}
+
+// Agent returns an agent's record.
+func (r *Registry) Agent(ctx context.Context, id string) (api.Agent, error) {
+	a, err := r.readSigned(ctx, id)
+	if err != nil {
+		return api.Agent{}, err
+	}
+	return r.record(a), nil
+}
+
+// freshRecord is the record of a row that was just read or written, unless its root has been revoked.
+func (r *Registry) freshRecord(ctx context.Context, a *store.Agent) (api.Agent, error) {
+	if r.awaitsSignature(a) {
+		return r.Agent(ctx, a.ID)
+	}
+	return r.record(a), nil
+}
+
+// AID returns an agent's AID, exactly as it was signed.
+func (r *Registry) AID(ctx context.Context, id string) ([]byte, error) {
+	a, err := r.readSigned(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	if r.view().keys.revoked(a.SigningKey) {
+		if a.Damaged {
+			_, err = storedAID(r.view().keys, a)
+		}
+		return nil, cmp.Or[error](err, refuse(Gone, "aid_withdrawn",
+			"the key that signed this AID is revoked, and the agent is %s, so it was not signed again", statusOf(a, r.config.Now())))
+	}
+	return a.AID, nil
+}
+
+// Agents searches, in the order of ids.
+func (r *Registry) Agents(ctx context.Context, filter api.AgentFilter, page api.Page) (api.AgentList, error) {
+	statuses := []api.AgentStatus{"", api.AgentActive, api.AgentSuspended, api.AgentRevoked, api.AgentExpired}
+	if !slices.Contains(statuses, filter.Status) {
+		return api.AgentList{}, invalid("status must be active, suspended, revoked or expired")
+	}
+	if page.Cursor != "" && !aip.ValidAgentID(page.Cursor) {
+		return api.AgentList{}, errCursor
+	}
+	if err := r.sync(ctx); err != nil {
+		return api.AgentList{}, err
+	}
+	agents, err := r.store.Agents(ctx, store.AgentQuery{AgentFilter: filter, Now: r.config.Now(), After: page.Cursor}, page.Limit+1)
+	if err != nil {
+		return api.AgentList{}, err
+	}
+	var list api.AgentList
+	agents, list.NextCursor = cut(agents, page, func(a *store.Agent) string { return strings.ToLower(a.ID) })
+	list.Agents = r.records(ctx, agents)
+	return list, nil
+}
+
+// ExpiringAgents returns the active agents whose AIDs expire first, within the given time.
+func (r *Registry) ExpiringAgents(ctx context.Context, within time.Duration, limit int) ([]api.Agent, error) {
+	agents, err := r.store.ExpiringAgents(ctx, r.config.Now(), r.config.Now().Add(within), limit)
+	return r.records(ctx, agents), err
+}
+
+func (r *Registry) records(ctx context.Context, agents []*store.Agent) []api.Agent {
+	_ = r.resignDead(ctx, agents...) // a search works without the signer: record leaves dead signatures out
+	records := make([]api.Agent, len(agents))
+	for i, a := range agents {
+		records[i] = r.record(a)
+	}
+	return records
+}

@@ -1,0 +1,167 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+// secretPrefix lets secret scanners, and us, tell a credential from other bearer values.
+const secretPrefix = "agr_"
+
+var errCredential = refuse(Unauthenticated, "invalid_credential", "the credential is not known here: check it, or ask an admin for one")
+
+type cachedCredential struct {
+	*store.Credential
+	version int64 // the head's CredentialsVersion before it was read
+}
+
+// Authenticate returns the credential with that secret, as the database has it now.
+func (r *Registry) Authenticate(ctx context.Context, secret string) (*api.Credential, error) {
+	if !strings.HasPrefix(secret, secretPrefix) {
+		return nil, errCredential
+	}
+	v, hash := r.view(), sha256.Sum256([]byte(secret)) // the secret is random, so a plain hash protects it
+	if v.cutOff != nil {
+		return nil, v.cutOff
+	}
+	c, err := r.store.CredentialByHash(ctx, hash[:])
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, errCredential
+	} else if err != nil {
+		return nil, err
+	}
+	if err := usable(c, r.config.Now()); err != nil {
+		r.credentials.Delete(hash)
+		return nil, err
+	}
+	r.credentials.Store(hash, cachedCredential{c, v.head.CredentialsVersion})
+	return &c.Credential, nil
+}
+
+// Recognize returns a credential that Authenticate has passed, or nil, without reaching the database.
+// It may be a moment behind another replica's revocation, which every write checks again at its commit.
+func (r *Registry) Recognize(secret string) *api.Credential {
+	if cached, ok := r.credentials.Load(sha256.Sum256([]byte(secret))); ok {
+		if c := cached.(cachedCredential); c.version == r.view().head.CredentialsVersion && usable(c.Credential, r.config.Now()) == nil {
+			return &c.Credential.Credential
+		}
+	}
+	return nil
+}
+
+func usable(c *store.Credential, now time.Time) error {
+	switch {
+	case c == nil:
+		return errCredential
+	case !c.RevokedAt.IsZero():
+		return refuse(Unauthenticated, "invalid_credential", "the credential was revoked at %s: ask an admin for another", stamp(c.RevokedAt))
+	case !c.ExpiresAt.IsZero() && !now.Before(c.ExpiresAt):
+		return refuse(Unauthenticated, "invalid_credential", "the credential expired at %s: ask an admin for another", stamp(c.ExpiresAt))
+	}
+	return nil
+}
+
+// CreateCredential makes a credential. Only this answer holds its secret.
+func (r *Registry) CreateCredential(ctx context.Context, actor Actor, grant api.Grant) (created api.Credential, err error) {
+	if grant.Capabilities, err = checkCapabilities(grant.Capabilities); err != nil {
+		return created, err
+	}
+	if err := cmp.Or(checkText("name", grant.Name, 256), checkText("operator", grant.Operator, 256)); err != nil {
+		return created, err
+	}
+	limited := grant.Operator != "" || grant.AgentPrefix != "" || grant.Capabilities != nil || grant.MaxUses != nil || grant.RequireAAP
+	switch {
+	case strings.TrimSpace(grant.Name) == "":
+		return created, invalid("name is required: say who or what holds the credential")
+	case !slices.Contains([]api.Role{api.RoleAdmin, api.RoleRegistrar, api.RoleReader}, grant.Role):
+		return created, invalid("role must be admin, registrar or reader")
+	case limited && grant.Role != api.RoleRegistrar:
+		return created, invalid("operator, agent_prefix, capabilities, max_uses and require_aap limit registrations, and go with the role registrar alone")
+	case grant.AgentPrefix != "" && !aip.ValidAgentID(grant.AgentPrefix):
+		return created, invalid("agent_prefix must be the start of an agent id: letters, digits and . _ : @ -, with no wildcard")
+	case grant.MaxUses != nil && *grant.MaxUses < 1:
+		return created, invalid("max_uses must be at least 1, or be left out for no limit")
+	case !grant.ExpiresAt.IsZero() && (!grant.ExpiresAt.After(r.config.Now()) || grant.ExpiresAt.UTC().Year() > 9999):
+		return created, invalid("expires_at must be in the future, before the year 10000, or be left out for no expiry")
+	}
+	grant.ExpiresAt = grant.ExpiresAt.UTC().Truncate(time.Microsecond)
+	err = r.commit(ctx, actor, func(tx *store.Tx) error {
+		created = addCredential(tx, actor, grant)
+		return nil
+	})
+	return created, err
+}
+
+// RecoverAdmin makes an admin credential for whoever can reach the database.
+func (r *Registry) RecoverAdmin(ctx context.Context) (api.Credential, error) {
+	return r.CreateCredential(ctx, local, api.Grant{Name: "recovered admin", Role: api.RoleAdmin})
+}
+
+func addCredential(tx *store.Tx, actor Actor, grant api.Grant) api.Credential {
+	c := &store.Credential{Credential: api.Credential{ID: "cred_" + strings.ToLower(rand.Text()[:12]), Grant: grant, CreatedAt: tx.Now}}
+	c.Seq = tx.Append(actor.event(eventCredentialCreated, c.ID, string(grant.Role)+" "+grant.Name))
+	secret := secretPrefix + rand.Text() + rand.Text()
+	hash := sha256.Sum256([]byte(secret))
+	tx.AddCredential(c, hash[:])
+	shown := c.Credential
+	shown.Secret = secret
+	return shown
+}
+
+// RevokeCredential ends a credential, unless no admin that never expires would remain. Repeating it is harmless.
+func (r *Registry) RevokeCredential(ctx context.Context, actor Actor, id string) (revoked api.Credential, err error) {
+	err = r.commit(ctx, actor, func(tx *store.Tx) error {
+		c, err := tx.Credential(id)
+		if errors.Is(err, store.ErrNotFound) {
+			return refuse(NotFound, "credential_not_found", "no credential has that id: `registryctl credentials list` shows them")
+		} else if err != nil {
+			return err
+		}
+		if c.Role == api.RoleAdmin && c.RevokedAt.IsZero() {
+			admins, err := tx.UnrevokedCredentials(api.RoleAdmin)
+			if err != nil {
+				return err
+			}
+			if !slices.ContainsFunc(admins, func(other *store.Credential) bool { return other.ID != id && other.ExpiresAt.IsZero() }) {
+				return refuse(Conflict, "last_admin", "this is the last admin credential that never expires: create another such first")
+			}
+		}
+		revokeCredential(tx, actor, c)
+		revoked = c.Credential
+		return nil
+	})
+	return revoked, err
+}
+
+func revokeCredential(tx *store.Tx, actor Actor, c *store.Credential) {
+	if c.RevokedAt.IsZero() {
+		c.RevokedAt = tx.Now
+		tx.RevokeCredential(c)
+		tx.Append(actor.event(eventCredentialRevoked, c.ID, ""))
+	}
+}
+
+// Credentials lists credentials, oldest first.
+func (r *Registry) Credentials(ctx context.Context, page api.Page) (list api.CredentialList, err error) {
+	after, err := seqCursor(page)
+	if err != nil {
+		return list, err
+	}
+	rows, err := r.store.Credentials(ctx, after, page.Limit+1)
+	rows, list.NextCursor = cut(rows, page, func(c *store.Credential) string { return strconv.FormatInt(c.Seq, 10) })
+	for _, c := range rows {
+		list.Credentials = append(list.Credentials, c.Credential)
+	}
+	return list, err
+}

@@ -1,0 +1,110 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/agentroot/agentroot/hsm"
+	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/store"
+)
+
+// nextSuffix marks the file that holds a new master key while Reseal is under way.
+const nextSuffix = ".new"
+
+func readMasterKey(path string) (hsm.MasterKey, error) {
+	text, err := textfile.ReadSecret(path)
+	if err != nil {
+		return hsm.MasterKey{}, err
+	}
+	return hsm.ParseMasterKey(text)
+}
+
+// ensureMasterKey reads the key at path, making it first if there is none.
+func ensureMasterKey(path string) (key hsm.MasterKey, made bool, err error) {
+	if key, err = readMasterKey(path); !errors.Is(err, fs.ErrNotExist) {
+		return key, false, err
+	}
+	err = textfile.WriteNew(path, []byte(hsm.NewMasterKey().Text()+"\n"), 0o600)
+	if made = err == nil; !made && !errors.Is(err, fs.ErrExist) {
+		return key, false, err
+	}
+	key, err = readMasterKey(path)
+	return key, made, err
+}
+
+// software opens the keystore under the master key that the database names. The file is read
+// each time, so a running replica picks up a new key, and an interrupted Reseal is finished.
+func (r *Registry) software(ctx context.Context) (*hsm.Software, error) {
+	identity, err := r.store.Identity(ctx)
+	if err != nil {
+		return nil, err
+	}
+	path := r.config.MasterKeyFile
+	if key, err := readMasterKey(path + nextSuffix); err == nil && key.Fingerprint() == identity.MasterFingerprint {
+		_ = os.Rename(path+nextSuffix, path) // if this fails, the key is found here again
+		return hsm.NewSoftware(key), nil
+	}
+	key, err := readMasterKey(path)
+	const remedy = "copy the registry's master key there from another replica or a backup, or name it with --master-key-file"
+	if err != nil {
+		return nil, fmt.Errorf("the master key cannot be read (%w): %s", err, remedy)
+	}
+	if key.Fingerprint() != identity.MasterFingerprint {
+		return nil, fmt.Errorf("%s is not the master key that this registry's keys are sealed under: %s", path, remedy)
+	}
+	return hsm.NewSoftware(key), nil
+}
+
+// Reseal seals every software key under a new master key, which replaces the old one in its file.
+// If newKeyFile is set, the new key comes from there and no file is touched. It returns the number of keys.
+func (r *Registry) Reseal(ctx context.Context, newKeyFile string) (count int, err error) {
+	err = r.changeKeys(ctx, local, func(c *keyChange) error {
+		old, err := r.software(ctx)
+		if err != nil {
+			return err
+		}
+		// The new key is durable before anything is sealed under it.
+		var next hsm.MasterKey
+		if newKeyFile != "" {
+			next, _, err = ensureMasterKey(newKeyFile)
+		} else {
+			next, _, err = ensureMasterKey(r.config.MasterKeyFile + nextSuffix)
+		}
+		if err != nil {
+			return err
+		}
+		count = 0
+		for _, key := range c.keys.all {
+			if key.Sealed != nil {
+				if key.Key, err = old.Reseal(key.Key, hsm.NewSoftware(next)); err != nil {
+					return err
+				}
+				count++
+				c.then(func(tx *store.Tx) error { tx.SaveKey(key); return nil })
+			}
+		}
+		c.then(func(tx *store.Tx) error {
+			identity, err := tx.Identity()
+			if err != nil {
+				return err
+			}
+			if identity.MasterFingerprint == next.Fingerprint() {
+				return invalid("the new master key is the current one: name a file that does not exist yet")
+			}
+			identity.MasterFingerprint = next.Fingerprint()
+			tx.SaveIdentity(identity)
+			tx.Head.KeysVersion++ // a key that is being sealed under the old one must not commit
+			tx.Append(local.event(eventResealed, identity.Issuer, ""))
+			return nil
+		})
+		return nil
+	})
+	if err == nil && newKeyFile == "" {
+		_, err = r.software(ctx) // moves the file into place
+	}
+	return count, err
+}

@@ -1,0 +1,163 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+// A reissue is a checked plan to give an agent a new AID.
+type reissue struct {
+	event  api.Event
+	edit   func(*aip.AID) error
+	spends []*store.Spend        // may hold nil
+	also   func(*store.Tx) error // runs in the same transaction; may be nil
+}
+
+// reissue signs a new revision as plan says. plan may change the row, and returns nil if there is nothing to do.
+// The commit fails if the row changed since plan saw it, so no revocation is overtaken; then plan runs again.
+func (r *Registry) reissue(ctx context.Context, actor Actor, id string, plan func(*store.Agent) (*reissue, error)) (api.Agent, error) {
+	var a *store.Agent
+	err := r.retryStale(ctx, func() error {
+		stored, err := r.readAgent(ctx, id)
+		if actor.Credential == nil && err != nil && Explain(err).Kind == NotFound {
+			return errUnknownSigner
+		} else if err != nil {
+			return err
+		}
+		a = new(*stored)
+		a.Keys = slices.Clone(a.Keys)
+		p, err := plan(a)
+		if err != nil || p == nil {
+			return err
+		}
+		keys := r.view().keys
+		aid, err := storedAID(keys, stored)
+		if err != nil {
+			return err
+		}
+		aid.Revision, aid.IssuedAt = a.Revision+1, r.now()
+		if err := p.edit(aid); err != nil {
+			return err
+		}
+		if err := setAID(a, aid, keys, r.signer(ctx, keys, aip.PurposeRoot)); err != nil {
+			return err
+		}
+		queue := r.normal
+		if actor.Credential != nil {
+			queue = r.urgent
+		}
+		return r.commitOn(ctx, queue, actor, func(tx *store.Tx) error { return p.apply(tx, keys, a) })
+	})
+	if err != nil {
+		return api.Agent{}, err
+	}
+	return r.freshRecord(ctx, a)
+}
+
+func (p *reissue) apply(tx *store.Tx, keys *keyring, a *store.Agent) error {
+	if err := keys.check(tx); err != nil {
+		return err
+	}
+	if unchanged, err := tx.Unchanged(a); err != nil {
+		return err
+	} else if !unchanged[0] {
+		return errStale
+	}
+	for _, spend := range p.spends {
+		if spend == nil {
+			continue
+		}
+		if fresh, err := tx.Spend(*spend); err != nil {
+			return err
+		} else if !fresh {
+			return errReplayed
+		}
+	}
+	recordAID(tx, a, p.event)
+	if p.also != nil {
+		if err := p.also(tx); err != nil {
+			return err
+		}
+	}
+	tx.SaveAgents(a)
+	return nil
+}
+
+// asAgent names an actor who has proved to be that agent.
+func (a Actor) asAgent(id string) Actor {
+	a.name = "agent:" + id
+	return a
+}
+
+// Renew issues an AID with new dates. An agent may renew its own while that is valid; after that, only an admin.
+func (r *Registry) Renew(ctx context.Context, actor Actor, id string) (api.Agent, error) {
+	return r.reissue(ctx, actor, id, func(a *store.Agent) (_ *reissue, err error) {
+		var spend *store.Spend
+		if actor.Credential != nil {
+			err = mayIssue(a, r.config.Now(), api.AgentExpired)
+		} else if spend, err = r.authenticateAgent(actor.assertion, a, a.Key(), agentRoutes("renew", id, a.ID)...); err == nil {
+			err = r.agentMayAct(a)
+		}
+		return &reissue{event: actor.asAgent(a.ID).event(eventAgentRenewed, a.ID, ""), spends: []*store.Spend{spend}, edit: r.extend}, err
+	})
+}
+
+func (r *Registry) extend(aid *aip.AID) error {
+	aid.ExpiresAt = aid.IssuedAt.Add(r.config.AIDTTL)
+	return nil
+}
+
+// agentMayAct is mayIssue for an agent that asks for itself.
+func (r *Registry) agentMayAct(a *store.Agent) error {
+	if refusal, ok := errors.AsType[*Error](mayIssue(a, r.config.Now())); ok {
+		refusal.Kind = Forbidden
+		return refusal
+	}
+	return nil
+}
+
+// Correct changes an agent's description or capabilities. The AID keeps its expiry; older ones, and their tokens, are superseded.
+func (r *Registry) Correct(ctx context.Context, actor Actor, id string, req api.Correction) (api.Agent, error) {
+	if err := checkText("reason", req.Reason, 256); err != nil {
+		return api.Agent{}, err
+	}
+	if req.Capabilities == nil && req.Metadata == nil && cmp.Or(req.Name, req.Description, req.Operator, req.ControlType) == nil {
+		return api.Agent{}, invalid("nothing to change: give capabilities, name, description, operator, control_type or metadata")
+	}
+	return r.reissue(ctx, actor, id, func(a *store.Agent) (*reissue, error) {
+		return &reissue{
+			event: actor.event(eventAgentCorrected, a.ID, req.Reason),
+			edit:  func(aid *aip.AID) error { return correct(aid, req) },
+			also: func(tx *store.Tx) error {
+				entry := listed(tx, aip.EntryID{List: aip.SupersededAIDs, ID: a.ID}, "superseded", r.coverAIDs(tx, a))
+				entry.BelowRevision = a.Revision
+				tx.SaveRevocations(entry)
+				return nil
+			},
+		}, mayIssue(a, r.config.Now(), api.AgentSuspended)
+	})
+}
+
+func correct(aid *aip.AID, req api.Correction) (err error) {
+	for field, value := range map[*string]*string{&aid.Name: req.Name, &aid.Summary: req.Description,
+		&aid.Operator: req.Operator, &aid.ControlType: req.ControlType} {
+		if value != nil {
+			*field = *value
+		}
+	}
+	if req.Metadata != nil {
+		aid.Metadata = req.Metadata
+	}
+	if req.Capabilities != nil {
+		if aid.Capabilities, err = checkCapabilities(*req.Capabilities); err != nil {
+			return err
+		}
+	}
+	return checkDescription(&aid.Description)
+}

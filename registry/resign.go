@@ -1,0 +1,149 @@
+package registry
+
+import (
+	"context"
+	"crypto/rand"
+	"runtime"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+const (
+	// resignBatch is small enough that a registration queued behind one waits some milliseconds.
+	resignBatch = 256
+	resignLease = 3 * time.Second
+)
+
+// shedsAIDs reports whether a key's live AIDs must move to the active root.
+func shedsAIDs(key *store.SigningKey) bool {
+	return key.Purpose == aip.PurposeRoot && (key.Status == aip.StatusRevoked || key.Retiring)
+}
+
+// resigner returns the chore that moves AIDs off revoked and retiring roots. It keeps no progress of
+// its own: what is left to do is whatever still carries such a key, so any replica resumes it.
+func (r *Registry) resigner() func(context.Context) error {
+	holder := rand.Text()
+	empty := map[string]bool{} // nothing returns to a key that is not active
+	return func(ctx context.Context) error {
+		for _, key := range r.view().keys.all {
+			if !shedsAIDs(&key) || empty[key.Kid()] {
+				continue
+			}
+			done, err := r.drain(ctx, key.Serial, holder)
+			if err == nil && done && key.Retiring {
+				_, err = r.changeKey(ctx, system, func(c *keyChange) (*store.SigningKey, error) {
+					key, err := c.copyOf(key.Kid())
+					if err == nil && key.Retiring {
+						c.move(key, aip.StatusRetired, "")
+					}
+					return key, err
+				})
+			}
+			if err != nil {
+				return err
+			}
+			empty[key.Kid()] = done
+		}
+		return nil
+	}
+}
+
+// drain makes one pass over a key's live AIDs, and reports whether there were none.
+func (r *Registry) drain(ctx context.Context, key int32, holder string) (empty bool, err error) {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(runtime.GOMAXPROCS(0) + 1) // one more, since each also waits for its commit
+	for after := ""; ; {
+		var agents []*store.Agent
+		var leased bool
+		if leased, err = r.store.Lease(ctx, "resign", holder, resignLease); leased {
+			agents, err = r.store.AgentsSignedBy(ctx, key, r.config.Now(), after, resignBatch)
+		}
+		if len(agents) == 0 {
+			if failure := group.Wait(); failure != nil {
+				return false, failure
+			}
+			return leased && err == nil && after == "", err
+		}
+		after = agents[len(agents)-1].ID
+		group.Go(func() error { return r.resign(ctx, agents) })
+	}
+}
+
+// resign moves AIDs to the active root with all else unchanged, and updates agents in place.
+// It leaves alone a row that changed since it was read, and marks one that fails its own check.
+func (r *Registry) resign(ctx context.Context, agents []*store.Agent) error {
+	return r.retryStale(ctx, func() error {
+		keys := r.view().keys
+		root := r.signer(ctx, keys, aip.PurposeRoot)
+		next := make([]*store.Agent, len(agents))
+		for i, a := range agents {
+			next[i] = new(*a)
+			aid, err := storedAID(keys, a)
+			if next[i].Damaged = err != nil; err != nil {
+				r.config.Log.Error("an AID fails its own signature check, and is not signed again", "agent_id", a.ID, "error", err)
+			} else if err := setAID(next[i], aid, keys, root); err != nil {
+				return err
+			}
+		}
+		var unchanged []bool
+		err := r.commitOn(ctx, r.normal, system, func(tx *store.Tx) (err error) {
+			if err := keys.check(tx); err != nil {
+				return err
+			}
+			if unchanged, err = tx.Unchanged(next...); err != nil {
+				return err
+			}
+			var save []*store.Agent
+			for i, a := range next {
+				switch {
+				case !unchanged[i]:
+					continue
+				case a.Damaged:
+					tx.Append(system.event(eventAgentDamaged, a.ID, ""))
+				default:
+					recordAID(tx, a, system.event(eventAgentSignedAgain, a.ID, ""))
+				}
+				save = append(save, a)
+			}
+			tx.SaveAgents(save...)
+			return nil
+		})
+		for i := range unchanged {
+			if err == nil && unchanged[i] {
+				*agents[i] = *next[i]
+			}
+		}
+		return err
+	})
+}
+
+// resignDead signs again, now, those of agents that a lookup would otherwise find with a revoked key's signature.
+func (r *Registry) resignDead(ctx context.Context, agents ...*store.Agent) error {
+	var dead []*store.Agent
+	for _, a := range agents {
+		if r.awaitsSignature(a) {
+			dead = append(dead, a)
+		}
+	}
+	if len(dead) == 0 {
+		return nil
+	}
+	return r.resign(ctx, dead)
+}
+
+func (r *Registry) awaitsSignature(a *store.Agent) bool {
+	keys := r.view().keys
+	if !keys.revoked(a.SigningKey) || a.Status == api.AgentRevoked || !r.config.Now().Before(a.ExpiresAt) {
+		return false
+	}
+	if a.Damaged { // unless someone has put the signed bytes back
+		_, err := storedAID(keys, a)
+		return err == nil
+	}
+	return true
+}

@@ -1,0 +1,201 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+// listBatch bounds the entries that one transaction changes.
+const listBatch = 1000
+
+var (
+	listOfType = map[string]aip.ListName{
+		api.RevokeAgent: aip.RevokedAgents, api.RevokeAgentKey: aip.RevokedAgentKeys, api.RevokeToken: aip.RevokedTokens,
+		api.RevokeSession: aip.RevokedSessions, api.RevokeDelegation: aip.RevokedDelegations, api.RevokeUser: aip.RevokedUsers,
+	}
+	hexOrUUID = regexp.MustCompile(`^[0-9A-Fa-f-]+$`)
+)
+
+// listed returns a new entry. It leaves the list at neededUntil, or never if that is zero.
+func listed(tx *store.Tx, id aip.EntryID, reason string, neededUntil time.Time) store.Revocation {
+	return store.Revocation{Listed: true, NeededUntil: neededUntil,
+		Revocation: aip.Revocation{EntryID: id, RevokedAt: tx.Now.Truncate(time.Second), Reason: reason}}
+}
+
+// skew is how long an entry outlasts what it covers, for verifiers whose clocks are behind.
+func (r *Registry) skew() time.Duration { return min(time.Minute, r.config.TokenTTL, r.config.AIDTTL) }
+
+// coverAIDs returns when all that an agent holds has expired. No token outlives its AID.
+func (r *Registry) coverAIDs(tx *store.Tx, a *store.Agent) time.Time {
+	return later(later(a.NeededUntil, tx.Head.LostHorizon), tx.Now).Add(r.skew())
+}
+
+// cover returns how long an entry that names no agent is needed. A delegation's expiry is not known here.
+func (r *Registry) cover(tx *store.Tx, list aip.ListName) time.Time {
+	if list == aip.RevokedTokens || list == aip.RevokedSessions {
+		return tx.Now.Add(tx.Head.TokenTTL + r.skew())
+	}
+	return time.Time{}
+}
+
+// Revoke records a revocation. Repeating it is harmless, and gives the first one's time.
+func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api.Revoked, error) {
+	reason, err := publicReason(req.Reason)
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	if req.Type == api.RevokeAgents {
+		return r.revokeMany(ctx, actor, req, reason)
+	}
+	id, err := revocationTarget(req)
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	result := api.Revoked{Revoked: true, Type: req.Type}
+	err = r.commit(ctx, actor, func(tx *store.Tx) error {
+		if err := r.revoke(tx, actor, req.Type, id, reason); err != nil {
+			return err
+		}
+		entry, err := tx.Revocation(id)
+		result.Target, result.RevokedAt, result.Version = entry.ID, entry.RevokedAt, tx.Head.ListVersion
+		return err
+	})
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	result.Published = r.published(ctx, result.Version)
+	return result, nil
+}
+
+func revocationTarget(req api.Revoke) (aip.EntryID, error) {
+	id := aip.EntryID{List: listOfType[req.Type], ID: cmp.Or(req.Target, req.SessionID, req.TokenNonce), UserRef: req.UserRef}
+	switch {
+	case id.List == "":
+		return id, invalid("type must be agent, agents, agent_key, token, session, delegation or user")
+	case req.DryRun || req.Prefix+req.Operator+req.RegisteredBy != "":
+		return id, invalid("dry_run, prefix, operator and registered_by go with the type agents alone: nothing was revoked")
+	case req.SessionID != "" && (req.Type != api.RevokeSession || req.SessionID != id.ID):
+		return id, invalid("session_id stands for the target of the type session: give one target")
+	case req.TokenNonce != "" && (req.Type != api.RevokeToken || req.TokenNonce != id.ID):
+		return id, invalid("token_nonce stands for the target of the type token: give one target")
+	case req.UserRef != "" && req.Type != api.RevokeDelegation:
+		return id, invalid("user_ref goes with the type delegation alone: to revoke a user, give it as target")
+	case req.Type == api.RevokeToken && strings.HasPrefix(id.ID, "eyJ") && strings.Count(id.ID, ".") == 2:
+		return id, invalid("target must be the token's nonce (its jti), not the token")
+	case (req.Type == api.RevokeToken || req.Type == api.RevokeSession) && hexOrUUID.MatchString(id.ID):
+		id.ID = strings.ToLower(id.ID) // as tokens carry them
+	}
+	return id, cmp.Or(checkWord("target", id.ID, 256), checkText("user_ref", id.UserRef, 256))
+}
+
+func (r *Registry) revoke(tx *store.Tx, actor Actor, kind string, id aip.EntryID, reason string) error {
+	switch id.List {
+	case aip.RevokedAgents:
+		a, err := lockAgent(tx, id.ID)
+		if err == nil {
+			r.revokeAgents(tx, actor, reason, a)
+		}
+		return err
+	case aip.RevokedAgentKeys:
+		return r.revokeAgentKey(tx, actor, id.ID, reason)
+	}
+	if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	tx.SaveRevocations(listed(tx, id, reason, r.cover(tx, id.List)))
+	tx.Append(actor.event(kind+".revoked", id.ID, reason))
+	return nil
+}
+
+// revokeAgents returns those that were not revoked before.
+func (r *Registry) revokeAgents(tx *store.Tx, actor Actor, reason string, agents ...*store.Agent) (revoked []*store.Agent) {
+	var entries []store.Revocation
+	for _, a := range agents {
+		if a.Status != api.AgentRevoked {
+			a.Status = api.AgentRevoked
+			revoked = append(revoked, a)
+			entries = append(entries, listed(tx, aip.EntryID{List: aip.RevokedAgents, ID: a.ID}, reason, r.coverAIDs(tx, a)))
+			tx.Append(actor.event(EventAgentRevoked, a.ID, reason))
+		}
+	}
+	tx.SaveAgents(revoked...)
+	tx.SaveRevocations(entries...)
+	return revoked
+}
+
+// revokeMany works in batches, so other writes go on. If it is cut short, a repeat does the rest.
+func (r *Registry) revokeMany(ctx context.Context, actor Actor, req api.Revoke, reason string) (api.Revoked, error) {
+	if req.Target+req.SessionID+req.TokenNonce+req.UserRef != "" || req.Prefix+req.Operator+req.RegisteredBy == "" {
+		return api.Revoked{}, invalid("the type agents takes prefix, operator or registered_by, and no target")
+	}
+	query := store.AgentQuery{Unrevoked: true, AgentFilter: api.AgentFilter{Prefix: req.Prefix, Operator: req.Operator, RegisteredBy: req.RegisteredBy}}
+	result := api.Revoked{Revoked: !req.DryRun, Type: req.Type, Target: cmp.Or(req.Prefix, req.Operator, req.RegisteredBy),
+		Version: r.view().head.ListVersion, Matched: &api.Matched{DryRun: req.DryRun}}
+	note := func(agents []*store.Agent) {
+		result.Count += int64(len(agents))
+		for _, a := range agents[:min(len(agents), 100-len(result.AgentIDs))] {
+			result.AgentIDs = append(result.AgentIDs, a.ID)
+		}
+	}
+	for {
+		agents, err := r.store.Agents(ctx, query, listBatch)
+		if err != nil {
+			return api.Revoked{}, err
+		}
+		if req.DryRun {
+			note(agents)
+			result.Count, err = r.store.CountAgents(ctx, query)
+			return result, err
+		}
+		if len(agents) == 0 {
+			result.RevokedAt, result.Published = r.now(), r.published(ctx, result.Version)
+			return result, nil
+		}
+		query.After = agents[len(agents)-1].ID
+		err = r.commit(ctx, actor, func(tx *store.Tx) (err error) {
+			if agents, err = tx.Reread(agents); err == nil {
+				agents = r.revokeAgents(tx, actor, reason, agents...)
+				result.Version = tx.Head.ListVersion
+			}
+			return err
+		})
+		if err != nil {
+			return api.Revoked{}, err
+		}
+		note(agents)
+	}
+}
+
+// tendList takes off the entries that cover nothing any more, and adds agents' old keys.
+func (r *Registry) tendList(ctx context.Context) error {
+	for {
+		if due, err := r.store.ListWorkDue(ctx, r.config.Now()); err != nil || !due {
+			return err
+		}
+		err := r.commitOn(ctx, r.normal, system, func(tx *store.Tx) error {
+			spent, err := tx.SpentRevocations(listBatch)
+			if err != nil {
+				return err
+			}
+			for i := range spent {
+				spent[i].Listed = false
+			}
+			if tx.SaveRevocations(spent...); len(spent) > 0 {
+				tx.Append(system.event(eventListPruned, strconv.FormatInt(tx.Head.ListVersion, 10), ""))
+			}
+			return r.retireOldKeys(tx)
+		})
+		if err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,187 @@
+package registry
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+// TokenRoute is the path of the token endpoint.
+const TokenRoute = "/v1/token"
+
+// TokenRequest holds the fields of a token request. Only the assertion and the audience are required.
+type TokenRequest struct {
+	Assertion, ClientID, Audience, Scope string
+	PolicyHash, SessionID, Binding       string
+	DPoP                                 string
+}
+
+// IssueToken signs a token. A refusal's Code is one of OAuth's, except that any Unauthenticated one means invalid_client.
+func (r *Registry) IssueToken(ctx context.Context, req TokenRequest) (api.TokenResponse, error) {
+	// Dated before the agent is read, so that a revocation which it just misses still outlasts it.
+	token, err := r.draftToken(req, r.now())
+	if err != nil {
+		return api.TokenResponse{}, err
+	}
+	a, spend, err := r.tokenClient(ctx, req)
+	if err != nil {
+		return api.TokenResponse{}, err
+	}
+	aid, err := aip.ParseAID(a.AID)
+	if err != nil {
+		return api.TokenResponse{}, err
+	}
+	token.AgentID, token.AgentKey, token.AIDRevision = a.ID, a.Key().Thumbprint, aid.Revision
+	token.ExpiresAt = earlier(token.ExpiresAt, aid.ExpiresAt)
+	if token.Scope, err = grantScope(aid.Capabilities, req.Scope); err != nil {
+		return api.TokenResponse{}, err
+	}
+	if token.SessionID, err = r.session(ctx, a.ID, req.SessionID); err != nil {
+		return api.TokenResponse{}, err
+	}
+	response := api.TokenResponse{TokenType: "Bearer", Scope: token.Scope, SessionID: token.SessionID}
+	if req.DPoP != "" {
+		if token.Confirm, err = r.bindToProof(ctx, req.DPoP); err != nil {
+			return api.TokenResponse{}, err
+		}
+		response.TokenType = "DPoP"
+	}
+	if fresh, err := r.spend(ctx, *spend); err != nil {
+		return api.TokenResponse{}, err
+	} else if !fresh {
+		return api.TokenResponse{}, errReplayed
+	}
+	err = r.retryStale(ctx, func() (err error) {
+		if response.AccessToken, err = token.Sign(r.signer(ctx, r.view().keys, aip.PurposeToken)); err != nil {
+			return err
+		}
+		r.mirror.mu.RLock()
+		defer r.mirror.mu.RUnlock()
+		if err := r.mirror.revocations.CheckToken(token); err != nil { // revoked while this request ran
+			return refuse(Invalid, "invalid_grant", "%v", err)
+		}
+		return nil
+	})
+	if err != nil {
+		return api.TokenResponse{}, err
+	}
+	response.ExpiresIn = int64(token.ExpiresAt.Sub(token.IssuedAt).Seconds())
+	return response, nil
+}
+
+// draftToken checks what needs no database.
+func (r *Registry) draftToken(req TokenRequest, now time.Time) (*aip.Token, error) {
+	if err := checkWord("resource", req.Audience, 2048); err != nil {
+		return nil, refuse(Invalid, "invalid_target", "%v: it names the service that the token is for", err)
+	}
+	if hash, err := hex.DecodeString(req.PolicyHash); req.PolicyHash != "" && (err != nil || len(hash) != sha256.Size) {
+		return nil, invalid("policy_hash must be a SHA-256 hash in 64 hex digits")
+	}
+	var nonce [32]byte
+	rand.Read(nonce[:])
+	token := &aip.Token{Issuer: r.config.PublicURL, Audience: req.Audience, PolicyHash: strings.ToLower(req.PolicyHash),
+		Nonce: hex.EncodeToString(nonce[:]), IssuedAt: now, ExpiresAt: now.Add(r.config.TokenTTL)}
+	if req.Binding == "" {
+		return token, nil
+	}
+	if err := strictjson.Decode([]byte(req.Binding), &token.Binding); err != nil {
+		return nil, invalid("in binding, %v", err)
+	}
+	return token, checkText("binding", req.Binding, 4096)
+}
+
+// tokenClient authenticates the agent against the database, so no replica issues after a revocation is acknowledged.
+func (r *Registry) tokenClient(ctx context.Context, req TokenRequest) (*store.Agent, *store.Spend, error) {
+	assertion, err := aip.ParseAssertion(req.Assertion)
+	if err != nil {
+		return nil, nil, badAssertion(err)
+	}
+	if req.ClientID != "" && !strings.EqualFold(req.ClientID, assertion.Subject()) {
+		return nil, nil, badAssertion(errors.New("its sub is not the client_id"))
+	}
+	a, err := r.readAgent(ctx, assertion.Subject())
+	if err != nil {
+		if Explain(err).Kind == NotFound {
+			err = errUnknownSigner
+		}
+		return nil, nil, err
+	}
+	spend, err := r.authenticateAgent(assertion, a, a.Key(), TokenRoute, "", "/")
+	if err != nil {
+		return nil, nil, err
+	}
+	if err := mayIssue(a, r.config.Now()); err != nil {
+		return nil, nil, refuse(Unauthenticated, "invalid_client", "%v", err)
+	}
+	return a, spend, nil
+}
+
+// grantScope returns what was asked for, or all of granted if nothing was.
+func grantScope(granted []string, asked string) (string, error) {
+	scopes := strings.Fields(asked)
+	if len(scopes) == 0 {
+		return strings.Join(granted, " "), nil
+	}
+	scopes, err := checkCapabilities(scopes)
+	if err != nil {
+		return "", refuse(Invalid, "invalid_scope", "scope must be at most 256 capabilities of 128 characters, separated by spaces")
+	}
+	if i := slices.IndexFunc(scopes, func(scope string) bool { return !aip.Covers(granted, scope) }); i >= 0 {
+		return "", refuse(Invalid, "invalid_scope", "scope holds %s, which the agent was not granted", scopes[i])
+	}
+	return strings.Join(scopes, " "), nil
+}
+
+func (r *Registry) bindToProof(ctx context.Context, proof string) (*aip.Confirmation, error) {
+	key, nonce, err := aip.DPoP{Proof: proof, Method: "POST", URL: r.config.PublicURL + TokenRoute}.Verify("", r.config.Now())
+	if err != nil {
+		return nil, refuse(Invalid, "invalid_dpop_proof", "the DPoP proof is refused: %v", err)
+	}
+	fresh, err := r.spend(ctx, store.Spend{Nonce: nonce})
+	if err == nil && !fresh {
+		err = refuse(Invalid, "invalid_dpop_proof", "the DPoP proof was used before: sign a new one")
+	}
+	return &aip.Confirmation{Thumbprint: key.Thumbprint()}, err
+}
+
+// session starts a session, or continues the one asked for if it is this agent's and was never revoked.
+func (r *Registry) session(ctx context.Context, agentID, asked string) (string, error) {
+	var random [8]byte
+	if asked == "" {
+		rand.Read(random[:])
+		return r.sessionID(agentID, random), nil
+	}
+	asked = strings.ToLower(asked)
+	given, _ := hex.DecodeString(strings.ReplaceAll(asked, "-", "")) // a malformed id fails the comparison
+	copy(random[:], given)
+	if !hmac.Equal([]byte(asked), []byte(r.sessionID(agentID, random))) {
+		return "", refuse(Invalid, "invalid_grant", "session_id is not a session of this agent: leave it out to start one")
+	}
+	remembered, err := r.store.Remembered(ctx, asked)
+	if _, revoked := remembered.Find(aip.EntryID{List: aip.RevokedSessions, ID: asked}); revoked {
+		return "", refuse(Invalid, "invalid_grant", "session_revoked: leave session_id out to start a new session")
+	}
+	return asked, err
+}
+
+// sessionID is a UUID v4 whose second half is a MAC of the first and the agent: whose it is needs no row.
+func (r *Registry) sessionID(agentID string, random [8]byte) string {
+	random[6] = random[6]&0x0f | 0x40
+	mac := hmac.New(sha256.New, r.identity.SessionSecret)
+	mac.Write(append(random[:], agentID...))
+	tag := mac.Sum(nil)
+	tag[0] = tag[0]&0x3f | 0x80
+	return fmt.Sprintf("%x-%x-%x-%x-%x", random[:4], random[4:6], random[6:], tag[:2], tag[2:8])
+}
