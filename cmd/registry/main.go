@@ -1,0 +1,37 @@
+// Command registry is the agentroot server, and the commands that go straight to its database.
+package main
+
+import (
+	"fmt"
+	"os"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/agentroot/agentroot/internal/cli"
+)
+
+type grammar struct {
+	Serve        serveCmd        `cmd:"" help:"Run the registry." example:"registry serve\nregistry serve --database-url postgres://agentroot@db.example.com/agentroot --listen :8420 --public-url https://registry.example.com --tls-cert tls.crt --tls-key tls.key"`
+	Migrate      migrateCmd      `cmd:"" help:"Bring the database's schema up to date. serve does this too." example:"registry migrate --database-url postgres://owner@db.example.com/agentroot"`
+	RecoverAdmin recoverAdminCmd `cmd:"" help:"Make a new admin credential, and print it." example:"registry recover-admin"`
+	Reseal       resealCmd       `cmd:"" help:"Seal the software keys under a new master key." example:"registry reseal"`
+	ImportKey    importKeyCmd    `cmd:"" help:"Make an existing private key the spare of a purpose." example:"registry import-key root.pem --purpose root"`
+	Backup       backupCmd       `cmd:"" help:"Dump the database to a file, while the registry runs or not." example:"registry backup agentroot.dump"`
+	Restore      restoreCmd      `cmd:"" help:"Make a database from a backup safe to serve." example:"registry restore --dump agentroot.dump --revocations revocations.json"`
+	Version      versionCmd      `cmd:"" help:"Show the version." example:"registry version"`
+	Completion   cli.Completion  `cmd:"" help:"Print a shell's completion script." example:"source <(registry completion bash)"`
+}
+
+type versionCmd struct{}
+
+func (versionCmd) Run() error {
+	_, err := fmt.Println("registry", cli.Version())
+	return err
+}
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	return cli.Run("registry", "The root registry and certificate authority for AI agents.", &grammar{},
+		kong.DefaultEnvars("REGISTRY"), kong.Vars{"listen": cli.DefaultListen, "dataDir": cli.DefaultDataDir()})
+}

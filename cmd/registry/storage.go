@@ -1,0 +1,131 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/agentroot/agentroot/hsm"
+	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/registry"
+	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/store/private"
+)
+
+// storageFlags say where a registry's state is. Every command that touches it takes them.
+type storageFlags struct {
+	DataDir       string `type:"path" default:"${dataDir}" placeholder:"DIR" help:"Holds the admin credential, the master key and the private database (${default})."`
+	DatabaseURL   string `placeholder:"URL" help:"An existing PostgreSQL. Without it, a private one runs in the data directory."`
+	MasterKeyFile string `type:"path" placeholder:"FILE" help:"Seals software keys; replicas share it (master.key in the data directory)."`
+}
+
+type tokenFlags struct {
+	Module  string `name:"pkcs11-module" placeholder:"FILE" help:"The PKCS#11 library."`
+	Token   string `name:"pkcs11-token" placeholder:"LABEL" help:"The token's label."`
+	PINFile string `name:"pkcs11-pin-file" placeholder:"FILE" help:"Holds the token's user PIN."`
+}
+
+// resources is what a command has opened.
+type resources struct {
+	log     *slog.Logger
+	closers []func()
+}
+
+func (r *resources) onClose(f func()) { r.closers = append(r.closers, f) }
+
+func (r *resources) close() {
+	for _, f := range slices.Backward(r.closers) {
+		f()
+	}
+}
+
+func (f *storageFlags) lock(r *resources) error {
+	unlock, err := private.Lock(f.DataDir)
+	if err == nil {
+		r.onClose(unlock)
+	}
+	return err
+}
+
+// database returns the database's URL, starting the private one if need be. The caller holds the lock.
+func (f *storageFlags) database(ctx context.Context, r *resources) (string, error) {
+	if f.DatabaseURL != "" {
+		return f.DatabaseURL, nil
+	}
+	server, err := private.Start(ctx, f.DataDir, r.log)
+	if err != nil {
+		return "", err
+	}
+	r.onClose(func() {
+		if err := server.Stop(); err != nil {
+			r.log.Error("the private database did not stop cleanly", "error", err)
+		}
+	})
+	return server.URL(), nil
+}
+
+// sharedDatabase is database for a command that may run beside the server.
+func (f *storageFlags) sharedDatabase(ctx context.Context, r *resources) (string, error) {
+	if f.DatabaseURL != "" {
+		return f.DatabaseURL, nil
+	}
+	if !private.Exists(f.DataDir) {
+		return "", fmt.Errorf("%s holds no database: name the registry's with --data-dir or --database-url, or start one with `registry serve`", f.DataDir)
+	}
+	err := f.lock(r)
+	if errors.Is(err, private.ErrLocked) {
+		if url, ok := private.Running(f.DataDir); ok {
+			return url, nil
+		}
+	}
+	if err != nil {
+		return "", err
+	}
+	return f.database(ctx, r)
+}
+
+func (r *resources) openStore(ctx context.Context, url string) (*store.Store, error) {
+	db, err := store.Open(ctx, url)
+	if err == nil {
+		r.onClose(db.Close)
+	}
+	return db, err
+}
+
+// open returns nil if no token is configured.
+func (f *tokenFlags) open(r *resources) (*hsm.Token, error) {
+	if *f == (tokenFlags{}) {
+		return nil, nil
+	}
+	if f.Module == "" || f.Token == "" || f.PINFile == "" {
+		return nil, cli.Usagef("a PKCS#11 token needs all of --pkcs11-module, --pkcs11-token and --pkcs11-pin-file")
+	}
+	pin, err := textfile.ReadSecret(f.PINFile)
+	if err != nil {
+		return nil, err
+	}
+	token, err := hsm.OpenToken(hsm.TokenConfig{Module: f.Module, Label: f.Token, PIN: pin})
+	if err == nil {
+		r.onClose(func() { _ = token.Close() })
+	}
+	return token, err
+}
+
+func (f *storageFlags) masterKeyFile() string {
+	return cmp.Or(f.MasterKeyFile, filepath.Join(f.DataDir, "master.key"))
+}
+
+func (f *storageFlags) config(r *resources) registry.Config {
+	return registry.Config{MasterKeyFile: f.masterKeyFile(), Now: time.Now, Log: r.log}
+}
+
+func localResources() *resources {
+	return &resources{log: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))}
+}

@@ -1,0 +1,45 @@
+package web
+
+import (
+	"net/http"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+func (s *Server) register(c *call) error {
+	var req api.Registration
+	if err := c.decode(&req); err != nil {
+		return err
+	}
+	record, created, err := s.registry.Register(c.ctx(), c.who(), req)
+	if err != nil || !created {
+		return c.answer(&record, err)
+	}
+	c.header()["Location"] = []string{s.registry.Config().PublicURL + "/v1/agents/" + record.AgentID}
+	return c.reply(http.StatusCreated, &record)
+}
+
+func (s *Server) listAgents(c *call) error {
+	q := c.query()
+	page, filter := q.page(), api.AgentFilter{Status: api.AgentStatus(q.text("status")), Prefix: q.text("prefix"), Operator: q.text("operator"),
+		RegisteredBy: q.text("registered_by"), SigningKey: q.text("signing_key"), ExpiresBefore: q.time("expires_before")}
+	if err := q.done(); err != nil {
+		return err
+	}
+	return c.answer(s.registry.Agents(c.ctx(), filter, page))
+}
+
+func (s *Server) aid(c *call) error {
+	document, err := s.registry.AID(c.ctx(), c.param("id"))
+	if err != nil {
+		return err
+	}
+	return c.send(http.StatusOK, isJSON, document)
+}
+
+func (s *Server) renew(c *call) error {
+	if err := c.decode(&struct{}{}); err != nil {
+		return err
+	}
+	return c.answer(s.registry.Renew(c.ctx(), c.who(), c.param("id")))
+}

@@ -1,0 +1,82 @@
+package web
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+func (s *Server) verify(c *call) error {
+	var req api.Verify
+	if err := c.decode(&req); err != nil {
+		return err
+	}
+	return c.answer(s.registry.Verify(c.ctx(), req))
+}
+
+// authz answers a gateway's subrequest. Its options come from the URL alone, which the gateway's operator wrote.
+func (s *Server) authz(c *call) error {
+	q := c.query()
+	req := api.Verify{Audience: q.text("audience"), Scope: q.text("scope"), PolicyHash: q.text("policy_hash"), Reuse: q.flag("reuse")}
+	if req.Audience == "" {
+		q.fail("audience is required: give the URL of the service behind the gateway")
+	}
+	if err := q.done(); err != nil {
+		return err
+	}
+	scheme, token := c.authorization()
+	if (scheme != "bearer" && scheme != "dpop") || token == "" || len(c.Request().Header["Authorization"]) > 1 {
+		return refusal{status: http.StatusUnauthorized, code: "token_required", detail: "send one agent token, as Authorization: Bearer or DPoP"}
+	}
+	req.Token, req.DPoP.Proof = token, c.dpopProof()
+	if h := c.Request().Header; c.viaTrustedProxy() {
+		req.DPoP.Method = h.Get("X-Forwarded-Method")
+		req.DPoP.URL = h.Get("X-Forwarded-Proto") + "://" + h.Get("X-Forwarded-Host") + h.Get("X-Forwarded-Uri")
+	}
+	verdict, err := s.registry.Verify(c.ctx(), req)
+	if err != nil {
+		return err
+	}
+	if !verdict.Valid {
+		return c.challenge(scheme, verdict)
+	}
+	var user aip.UserBinding
+	if verdict.User != nil {
+		user = *verdict.User
+	}
+	// All are set, even when empty, so that a gateway which copies them overwrites what a client forged.
+	for name, value := range map[string]string{
+		"X-Agent-Id": verdict.AgentID, "X-Agent-Session": verdict.SessionID, "X-Agent-Scope": verdict.Scope,
+		"X-Agent-User": user.UserID, "X-Agent-Delegation": user.DelegationID, "X-Agent-Constraints": string(verdict.Constraints),
+	} {
+		c.header()[name] = []string{headerText(value)}
+	}
+	return c.reply(http.StatusOK, verdict)
+}
+
+func (c *call) challenge(scheme string, verdict api.Verdict) error {
+	r := refusal{status: http.StatusUnauthorized, code: string(verdict.Error), detail: verdict.Detail}
+	oauthCode := "invalid_token"
+	if verdict.Error == aip.InsufficientScope {
+		r.status, oauthCode = http.StatusForbidden, r.code
+	}
+	name := map[string]string{"bearer": "Bearer", "dpop": "DPoP"}[scheme]
+	c.header().Set("WWW-Authenticate", fmt.Sprintf("%s error=%q, error_description=%q", name, oauthCode, r.code))
+	return r
+}
+
+// headerText percent-encodes what a header cannot carry, and the percent sign.
+func headerText(text string) string {
+	var out strings.Builder
+	for _, b := range []byte(text) {
+		if b < ' ' || b > '~' || b == '%' {
+			fmt.Fprintf(&out, "%%%02X", b)
+		} else {
+			out.WriteByte(b)
+		}
+	}
+	return out.String()
+}

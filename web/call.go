@@ -1,0 +1,151 @@
+package web
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry"
+)
+
+const maxBody = 64 << 10
+
+// A call is one request on its way through a route.
+type call struct {
+	echo.Context
+	server *Server
+	id     string
+	actor  registry.Actor
+	client netip.Addr
+	body   []byte
+}
+
+func (c *call) ctx() context.Context { return c.Request().Context() }
+
+func (c *call) header() http.Header { return c.Response().Header() }
+
+// who returns the caller as the journal will name it.
+func (c *call) who() registry.Actor {
+	c.actor.Address = c.address().String()
+	return c.actor
+}
+
+func isText(s string) bool { return utf8.ValidString(s) && !strings.ContainsRune(s, 0) }
+
+// param returns a part of the path, decoded. echo routes on the encoded path where there is one.
+func (c *call) param(name string) string {
+	value := c.Param(name)
+	if c.Request().URL.RawPath != "" {
+		value, _ = url.PathUnescape(value) // net/http has refused a bad escape
+	}
+	return value
+}
+
+func (c *call) readBody() (err error) {
+	req := c.Request()
+	tooLarge := refusal{status: http.StatusRequestEntityTooLarge, code: "body_too_large", detail: "the body is larger than 64 KiB: send less"}
+	if req.ContentLength > maxBody {
+		return tooLarge
+	}
+	body := bytes.NewBuffer(make([]byte, 0, min(max(req.ContentLength, 0), 4096)+bytes.MinRead))
+	if _, err = body.ReadFrom(io.LimitReader(req.Body, maxBody+1)); err != nil {
+		return invalid("the body did not arrive whole: send it again")
+	}
+	if c.body = body.Bytes(); len(c.body) > maxBody {
+		return tooLarge
+	}
+	return nil
+}
+
+// decode reads the body as JSON, whatever its Content-Type. No body is the same as {}.
+func (c *call) decode(v any) error {
+	if len(bytes.TrimSpace(c.body)) == 0 {
+		return nil
+	}
+	err := strictjson.Decode(c.body, v)
+	if _, ok := errors.AsType[*strictjson.Error](err); ok {
+		return invalid("%v", err)
+	}
+	return err
+}
+
+func (c *call) reply(status int, v any) error {
+	body, err := strictjson.Marshal(v)
+	if err != nil {
+		return err
+	}
+	return c.send(status, isJSON, append(body, '\n'))
+}
+
+// answer replies 200 with v, unless err is set.
+func (c *call) answer(v any, err error) error {
+	if err != nil {
+		return err
+	}
+	return c.reply(http.StatusOK, v)
+}
+
+func (c *call) send(status int, contentType []string, body []byte) error {
+	header := c.header()
+	if header["Content-Type"] = contentType; len(body) > 2048 { // net/http counts a shorter one itself
+		header["Content-Length"] = []string{strconv.Itoa(len(body))}
+	}
+	c.Response().WriteHeader(status)
+	_, err := c.Response().Write(body)
+	return err
+}
+
+// The adapters from the registry's methods to handlers.
+
+func post200[In, Out any](do func(context.Context, registry.Actor, In) (Out, error)) func(*call) error {
+	return postFor(http.StatusOK, do)
+}
+
+func post201[In, Out any](do func(context.Context, registry.Actor, In) (Out, error)) func(*call) error {
+	return postFor(http.StatusCreated, do)
+}
+
+func postFor[In, Out any](status int, do func(context.Context, registry.Actor, In) (Out, error)) func(*call) error {
+	return func(c *call) error {
+		var in In
+		if err := c.decode(&in); err != nil {
+			return err
+		}
+		out, err := do(c.ctx(), c.who(), in)
+		if err != nil {
+			return err
+		}
+		return c.reply(status, out)
+	}
+}
+
+func postByID[In, Out any](do func(context.Context, registry.Actor, string, In) (Out, error)) func(*call) error {
+	return func(c *call) error {
+		var in In
+		if err := c.decode(&in); err != nil {
+			return err
+		}
+		return c.answer(do(c.ctx(), c.who(), c.param("id"), in))
+	}
+}
+
+func getByID[Out any](do func(context.Context, string) (Out, error)) func(*call) error {
+	return func(c *call) error { return c.answer(do(c.ctx(), c.param("id"))) }
+}
+
+func withReason(do func(ctx context.Context, actor registry.Actor, id, reason string) (api.Agent, error)) func(*call) error {
+	return postByID(func(ctx context.Context, actor registry.Actor, id string, in api.Reason) (api.Agent, error) {
+		return do(ctx, actor, id, in.Reason)
+	})
+}

@@ -1,0 +1,137 @@
+package web
+
+import (
+	"net/http"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+const (
+	// maxWorking bounds the ordinary and gateway requests at work. The rest are refused before they cost a signature.
+	maxWorking        = 1024
+	maxStreams        = 8192
+	maxStreamsPerPeer = 256
+	maxBuckets        = 1 << 16
+)
+
+// A class is a group of routes with limits of its own, so that a flood of one leaves the others alone.
+type class int
+
+const (
+	ordinary class = iota
+	gateway        // one address speaks for many agents
+	polling        // answered from memory, so never shed
+	vital          // never limited: the JWKS, health, and an admin's remedies
+)
+
+type limits struct {
+	byAddress    map[class]*buckets[netip.Addr]
+	byCredential map[class]*buckets[string]
+	signIns      *buckets[netip.Addr]
+	working      atomic.Int64
+
+	mu      sync.Mutex
+	streams map[netip.Addr]int
+	total   int
+}
+
+func newLimits(perSecond int) *limits {
+	l := &limits{byAddress: map[class]*buckets[netip.Addr]{}, byCredential: map[class]*buckets[string]{}, streams: map[netip.Addr]int{}}
+	if perSecond == 0 {
+		return l
+	}
+	for class, n := range map[class]int{ordinary: perSecond, polling: perSecond, gateway: 10 * perSecond} {
+		l.byAddress[class] = newBuckets[netip.Addr](2*n, 2*time.Second)
+		l.byCredential[class] = newBuckets[string](20*n, 2*time.Second)
+	}
+	l.signIns = newBuckets[netip.Addr](100, 10*time.Second)
+	return l
+}
+
+func (l *limits) admit(c *call, class class) error {
+	if c.actor.Credential != nil {
+		return l.byCredential[class].take(c.actor.Credential.ID)
+	}
+	if b := l.byAddress[class]; b != nil {
+		return b.take(c.network())
+	}
+	return nil
+}
+
+// failedSignIn turns err into a 429 for an address that keeps failing. A good credential from there still works.
+func (l *limits) failedSignIn(c *call, err error) error {
+	if explain(err).status == http.StatusUnauthorized {
+		if limited := l.signIns.take(c.network()); limited != nil {
+			return limited
+		}
+	}
+	return err
+}
+
+// openStream reserves a stream, until the result is called.
+func (l *limits) openStream(c *call) (release func(), err error) {
+	peer := c.network()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.total >= maxStreams || (l.signIns != nil && l.streams[peer] >= maxStreamsPerPeer) {
+		return nil, refusal{status: http.StatusTooManyRequests, code: "too_many_streams", retryAt: time.Now().Add(30 * time.Second),
+			detail: "too many streams are open: poll /v1/revocations?since= instead"}
+	}
+	l.total++
+	l.streams[peer]++
+	return func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.total--
+		if l.streams[peer]--; l.streams[peer] == 0 {
+			delete(l.streams, peer)
+		}
+	}, nil
+}
+
+// buckets holds a token bucket for each caller, in bounded memory. A nil one allows everything.
+type buckets[K comparable] struct {
+	burst int
+	per   time.Duration
+
+	mu              sync.Mutex
+	current, former map[K]*rate.Limiter
+}
+
+// newBuckets allows n requests in each span of per, all at once if need be.
+func newBuckets[K comparable](n int, per time.Duration) *buckets[K] {
+	return &buckets[K]{burst: n, per: per, current: map[K]*rate.Limiter{}}
+}
+
+func (b *buckets[K]) get(key K) *rate.Limiter {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	limiter := b.current[key]
+	if limiter != nil {
+		return limiter
+	}
+	if limiter = b.former[key]; limiter == nil {
+		limiter = rate.NewLimiter(rate.Limit(float64(b.burst)/b.per.Seconds()), b.burst)
+	}
+	if len(b.current) >= maxBuckets { // whoever is still calling moves over again
+		b.current, b.former = map[K]*rate.Limiter{}, b.current
+	}
+	b.current[key] = limiter
+	return limiter
+}
+
+func (b *buckets[K]) take(key K) error {
+	if b == nil || b.get(key).Allow() {
+		return nil
+	}
+	return b.refusal()
+}
+
+func (b *buckets[K]) refusal() error {
+	return refusal{status: http.StatusTooManyRequests, code: "rate_limited", retryAt: time.Now().Add(b.per / time.Duration(b.burst)),
+		detail: "too many requests: wait as Retry-After says"}
+}

@@ -1,0 +1,86 @@
+package web
+
+import (
+	"bytes"
+	"cmp"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry"
+)
+
+const grantType = "client_credentials"
+
+func (s *Server) oauthMetadata(c *call) error {
+	base, algorithms := s.registry.Config().PublicURL, []string{"EdDSA", "Ed25519", "ES256", "ES384"}
+	c.header()["Access-Control-Allow-Origin"] = anyOrigin
+	return c.reply(http.StatusOK, api.ServerMetadata{
+		Issuer: base, TokenEndpoint: base + registry.TokenRoute, JWKSURI: base + "/v1/jwks?purpose=token",
+		// There is no such flow here, and the MCP SDK refuses metadata without the member.
+		AuthorizationEndpoint: base + "/v1/authorize",
+		GrantTypes:            []string{grantType}, AuthMethods: []string{"private_key_jwt"},
+		AuthAlgorithms: algorithms, DPoPAlgorithms: algorithms,
+	})
+}
+
+func (s *Server) token(c *call) error {
+	values, err := url.ParseQuery(string(bytes.TrimSpace(c.body)))
+	if err != nil || bytes.HasPrefix(c.body, []byte("{")) {
+		return invalid("the body must be a form (application/x-www-form-urlencoded)")
+	}
+	form := &query{values: values} // RFC 6749 has unknown fields ignored, so done is not called
+	grant, assertionType, resource, audience := form.text("grant_type"), form.text("client_assertion_type"), form.text("resource"), form.text("audience")
+	req := registry.TokenRequest{Assertion: form.text("client_assertion"), ClientID: form.text("client_id"), Audience: cmp.Or(resource, audience),
+		Scope: form.text("scope"), PolicyHash: form.text("policy_hash"), SessionID: form.text("session_id"), Binding: form.text("binding"),
+		DPoP: c.dpopProof()}
+	switch {
+	case form.err != nil:
+		return form.err
+	case grant == "":
+		return invalid("grant_type is required, and must be %s", grantType)
+	case grant != grantType:
+		return refusal{status: http.StatusBadRequest, code: "unsupported_grant_type", detail: "grant_type must be " + grantType}
+	case req.Assertion == "" || assertionType != api.AssertionType:
+		return refusal{status: http.StatusUnauthorized, detail: "send client_assertion, with the client_assertion_type " + api.AssertionType}
+	case audience != "" && audience != req.Audience:
+		return refusal{status: http.StatusBadRequest, code: "invalid_target", detail: "resource and audience differ: give one"}
+	}
+	c.header()["Pragma"] = revalidate
+	return c.answer(s.registry.IssueToken(c.ctx(), req))
+}
+
+// dpopProof returns the DPoP header. Two, which RFC 9449 forbids, join into something that is no JWT.
+func (c *call) dpopProof() string { return strings.Join(c.Request().Header["Dpop"], ",") }
+
+// failOAuth writes an error as RFC 6749, section 5.2, has it.
+func failOAuth(c *call, r refusal) error {
+	own := []string{"invalid_grant", "invalid_scope", "invalid_target", "invalid_dpop_proof", "unsupported_grant_type"}
+	switch {
+	case slices.Contains(own, r.code):
+	case r.status == http.StatusUnauthorized:
+		r.code = "invalid_client"
+	case r.status == http.StatusTooManyRequests, r.status == http.StatusServiceUnavailable:
+		r.code = "temporarily_unavailable"
+	case r.status == http.StatusInternalServerError:
+		r.code = "server_error"
+	default:
+		r.code = "invalid_request"
+	}
+	return c.reply(r.status, api.OAuthError{Code: r.code, Description: oauthText(r.detail)})
+}
+
+// oauthText keeps to the characters that an error_description may have.
+func oauthText(text string) string {
+	return strings.Map(func(r rune) rune {
+		switch {
+		case r == '"':
+			return '\''
+		case r < ' ' || r > '~' || r == '\\':
+			return '?'
+		}
+		return r
+	}, text)
+}

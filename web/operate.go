@@ -1,0 +1,78 @@
+package web
+
+import (
+	"net/http"
+	"slices"
+
+	"github.com/agentroot/agentroot/protocol/api"
+)
+
+func (s *Server) health(c *call) error {
+	health := s.registry.Health()
+	if health.Status == api.Unhealthy {
+		return c.reply(http.StatusServiceUnavailable, health)
+	}
+	return c.reply(http.StatusOK, health)
+}
+
+// ready is for load balancers: a replica without its database is unhealthy, and proxies still need its JWKS and list.
+func (s *Server) ready(c *call) error {
+	_, _, err := s.registry.ListTag(c.ctx())
+	return c.answer(s.registry.Health(), err)
+}
+
+func (s *Server) stats(c *call) error {
+	stats, err := s.registry.Stats(c.ctx())
+	stats.Version = s.config.Version
+	return c.answer(stats, err)
+}
+
+// listKeys gives every key on one page, unless a limit is asked for.
+func (s *Server) listKeys(c *call) error {
+	q := c.query()
+	paged := q.values.Has("limit")
+	page := q.page()
+	if err := q.done(); err != nil {
+		return err
+	}
+	keys, err := s.registry.Keys(c.ctx())
+	if err != nil {
+		return err
+	}
+	start := 1 + slices.IndexFunc(keys, func(key api.Key) bool { return key.Kid == page.Cursor })
+	if start == 0 && page.Cursor != "" {
+		return invalid("cursor is not one that this list gave: pass next_cursor as it came, or none")
+	}
+	list := api.KeyList{Keys: keys[start:]}
+	if paged && len(list.Keys) > page.Limit {
+		list = api.KeyList{Keys: list.Keys[:page.Limit], NextCursor: list.Keys[page.Limit-1].Kid}
+	}
+	return c.reply(http.StatusOK, list)
+}
+
+func (s *Server) listCredentials(c *call) error {
+	q := c.query()
+	page := q.page()
+	if err := q.done(); err != nil {
+		return err
+	}
+	return c.answer(s.registry.Credentials(c.ctx(), page))
+}
+
+func (s *Server) revokeCredential(c *call) error {
+	return c.answer(s.registry.RevokeCredential(c.ctx(), c.who(), c.param("id")))
+}
+
+func (s *Server) audit(c *call) error {
+	q := c.query()
+	page, order := q.page(), q.text("order")
+	filter := api.EventFilter{Agent: q.text("agent"), Actor: q.text("actor"), Type: q.text("type"),
+		Since: q.time("since"), Until: q.time("until"), Oldest: order == "asc"}
+	if order != "" && order != "asc" && order != "desc" {
+		q.fail("order must be asc or desc")
+	}
+	if err := q.done(); err != nil {
+		return err
+	}
+	return c.answer(s.registry.Events(c.ctx(), filter, page))
+}
