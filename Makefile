@@ -1,0 +1,35 @@
+MODULE  := github.com/agentroot/agentroot
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+LINTER  := .tools/golangci-lint-v2.15.0/golangci-lint
+
+.PHONY: build run test test-e2e lint bench clean
+
+build:
+	go build -trimpath -ldflags '-X $(MODULE)/internal/cli.version=$(VERSION)' -o bin/ ./cmd/...
+
+run: build
+	@scripts/need postgresql
+	exec bin/registry serve $(ARGS)
+
+test:
+	@scripts/need postgresql softhsm openssl gcc
+	go test -race ./...
+
+# Real processes and third-party programs, on loopback.
+test-e2e:
+	@scripts/need postgresql softhsm openssl gcc curl nginx caddy redis pgbouncer chromium npm
+	go test -tags e2e -count=1 -p 1 -timeout 30m ./test/e2e/... ./sdk/verifier/redisnonce/...
+
+lint: $(LINTER)
+	go vet -tags e2e ./...
+	$(LINTER) run --allow-parallel-runners ./...
+
+$(LINTER):
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+bench:
+	@scripts/need postgresql softhsm gcc cfssl nginx
+	go run ./test/bench $(ARGS)
+
+clean:
+	rm -rf bin dist .tools
