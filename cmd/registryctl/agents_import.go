@@ -4,16 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/agentroot/agentroot/internal/agentfile"
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/internal/terminal"
-	"github.com/agentroot/agentroot/protocol/api"
 )
 
 const maxConcurrency = 256
@@ -113,67 +110,6 @@ func (i *agentsImport) settleAll(ctx context.Context, rows []agentfile.Row, sett
 		})
 	}
 	return outcomes, group.Wait()
-}
-
-func (c *connection) importRow(ctx context.Context, row agentfile.Row) (outcome, cause string, err error) {
-	registered, err := c.Register(ctx, row.Registration, nil)
-	problem, refused := errors.AsType[*api.Problem](err)
-	switch {
-	case err == nil && registered.Created:
-		return rowRegistered, "", nil
-	case err == nil:
-		return existing(registered.Status)
-	case !refused || problem.RequestID == "":
-		return rowUntried, "", err
-	}
-	switch problem.Status {
-	case http.StatusConflict:
-		// The row of an agent that was corrected or renewed since it registered is still that agent.
-		if agent, err := c.Agent(ctx, row.AgentID); err == nil {
-			if held, err := agentfile.FromRecord(*agent); err == nil && held.Same(row.Entry) {
-				return existing(agent.Status)
-			}
-		}
-	case http.StatusBadRequest, http.StatusForbidden, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
-	default:
-		return rowUntried, "", err
-	}
-	return rowRefused, problem.Detail, nil
-}
-
-func existing(status api.AgentStatus) (outcome, cause string, err error) {
-	if status != api.AgentActive {
-		return rowSkipped, "it is already registered, and " + string(status), nil
-	}
-	return rowUnchanged, "", nil
-}
-
-// rehearsal returns an importer that only compares rows with the registered agents.
-func (c *connection) rehearsal(ctx context.Context) (importer, error) {
-	byID, keyOwner := map[string]agentfile.Entry{}, map[string]string{}
-	for agent, err := range c.Agents(ctx, api.AgentFilter{}) {
-		if err == nil {
-			byID[strings.ToLower(agent.AgentID)], err = agentfile.FromRecord(agent)
-		}
-		if err != nil {
-			return nil, err
-		}
-		for _, key := range agent.KeyHistory {
-			keyOwner[key.Thumbprint] = agent.AgentID
-		}
-	}
-	return func(_ context.Context, row agentfile.Row) (outcome, cause string, err error) {
-		held, taken := byID[strings.ToLower(row.AgentID)]
-		switch owner := keyOwner[row.Key.Thumbprint()]; {
-		case taken && held.Same(row.Entry):
-			return existing(held.Status)
-		case taken:
-			return rowRefused, "agent_id is registered with other details: choose another, or use \"agents update\"", nil
-		case owner != "":
-			return rowRefused, fmt.Sprintf("public_key belongs to %s: give each agent its own key", owner), nil
-		}
-		return rowRegistered, "", nil
-	}, nil
 }
 
 func (i *agentsImport) tally(outcomes []rowOutcome) importReport {

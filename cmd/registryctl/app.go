@@ -98,10 +98,10 @@ func (a *app) findCredential(local bool) (credential, source string, err error) 
 		}
 		return credential, fmt.Sprintf("%q", path), nil
 	}
-	credential, err = textfile.ReadSecret(path)
-	if errors.Is(err, fs.ErrNotExist) { // the name is not shown, since it may be the credential itself
-		err = errors.New("the file that --credential-file names does not exist: check the path, or put a credential itself in $REGISTRY_CREDENTIAL")
+	if strings.HasPrefix(path, "agr_") && !isFile(path) { // the next error would show the secret
+		return "", "", cli.Usagef("--credential-file takes a file's name: put a credential itself in $REGISTRY_CREDENTIAL")
 	}
+	credential, err = textfile.ReadSecret(path)
 	return credential, fmt.Sprintf("%q", path), err
 }
 

@@ -67,6 +67,9 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 // be revoked as if it were an id: that would succeed, and leave the real target trusted.
 func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, error) {
 	if r.Target != "-" && !isFile(r.Target) && !strings.ContainsAny(r.Target, `./\`) {
+		if (kind == api.RevokeToken || kind == api.RevokeSession) && strings.Trim(r.Target, "0123456789abcdefABCDEF-") != "" {
+			note("Warning: \"%s\" is not a file, and does not look like the id of a %s from this registry.", r.Target, kind)
+		}
 		return r.Target, nil
 	}
 	switch kind {
@@ -79,11 +82,10 @@ func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, e
 			return "", err
 		}
 		token, err := peekToken(tokenIn(text))
-		if err != nil && kind == api.RevokeToken {
-			return "", fmt.Errorf("give a token, or its nonce: %w", err)
-		} else if err != nil {
-			return "", fmt.Errorf("give a session's id, or one of its tokens: %w", err)
-		} else if kind == api.RevokeToken {
+		if err != nil {
+			return "", fmt.Errorf("give a token, or the %s's id itself: %w", kind, err)
+		}
+		if kind == api.RevokeToken {
 			return token.Nonce, nil
 		}
 		return token.SessionID, nil

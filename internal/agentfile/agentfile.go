@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/jose"
@@ -34,7 +35,10 @@ type Row struct {
 	Err  error  // why the row is refused
 }
 
-var startsAsJSON = regexp.MustCompile(`\A\s*(\{|\[\s*[{\]])`)
+var (
+	startsAsJSON = regexp.MustCompile(`\A\s*(\{|\[\s*[{\]])`)
+	lineEnds     = regexp.MustCompile(`\r+\n|\r`)
+)
 
 // Read returns the rows of a file, whose format it tells from the content. A fault in one row is that
 // row's alone. Columns of a table that are named in ignore are not read.
@@ -135,9 +139,10 @@ func (r *Row) check() (err error) {
 func (e Entry) Same(other Entry) bool { return e.essence() == other.essence() }
 
 func (e Entry) essence() string {
-	e.ControlType = e.Control()
-	if len(e.Capabilities) == 0 {
-		e.Capabilities = nil
+	e.ControlType, e.Capabilities = e.Control(), slices.Compact(slices.Sorted(slices.Values(e.Capabilities)))
+	// A table's line ends do not survive, not even inside a cell.
+	for _, text := range []*string{&e.Name, &e.Summary, &e.Operator} {
+		*text = lineEnds.ReplaceAllString(*text, "\n")
 	}
 	if metadata, _ := strictjson.Canonicalize(e.Metadata); len(metadata) <= len("{}") {
 		e.Metadata = nil

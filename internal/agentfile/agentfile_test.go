@@ -130,11 +130,11 @@ func TestCellsStayText(t *testing.T) {
 }
 
 func FuzzExportReadsBack(f *testing.F) {
-	for _, seed := range []string{"plain", "=cmd|' /C calc'!A0", "''+1", " padded ", "two\nlines", `"quoted", and;more`, "[x]", "Zoë \u202e", "'"} {
+	for _, seed := range []string{"plain", "=cmd|' /C calc'!A0", "''+1", " padded ", "two\nlines", "two\r\nlines", `"quoted", and;more`, "[x]", "Zoë \u202e", "'"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if text == "" || strings.ContainsAny(text, "\x00\r\ufffd") {
+		if text == "" || strings.ContainsAny(text, "\x00\ufffd") {
 			t.Skip("no AID holds this text")
 		}
 		want := Entry{Status: api.AgentActive, Registration: api.Registration{AgentID: "007", PublicKey: keyText(key(1)),

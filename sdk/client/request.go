@@ -20,6 +20,9 @@ const (
 	maxRefusal     = 64 << 10
 )
 
+// UnexpectedResponse is the Code of an *api.Problem that the client made itself, of an answer that no registry gives.
+const UnexpectedResponse = "unexpected_response"
+
 // request describes a call to a route.
 type request struct {
 	method string // GET if empty
@@ -152,6 +155,6 @@ func (c *Client) refusal(resp *http.Response) error {
 
 // unexpected describes an answer that came from something other than a registry.
 func (c *Client) unexpected(status int, what string) error {
-	return &api.Problem{Status: status, Code: "unexpected_response", Title: "Unexpected response",
+	return &api.Problem{Status: status, Code: UnexpectedResponse, Title: "Unexpected response",
 		Detail: fmt.Sprintf("%s answered with %s: check that this is the registry's URL (http or https, port and path), and that the registry is up", c.base, what)}
 }

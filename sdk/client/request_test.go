@@ -190,7 +190,7 @@ func FuzzRetryAfter(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, header string) {
-		wait, ok := request{}.retryIn(&http.Response{StatusCode: 429, Header: http.Header{"Retry-After": {header}}}, nil, 0, time.Now())
+		wait, ok := request{}.retryIn(&http.Response{StatusCode: http.StatusTooManyRequests, Header: http.Header{"Retry-After": {header}}}, nil, 0, time.Now())
 		if ok && (wait <= 0 || wait > maxRetryAfter+time.Second) {
 			t.Fatalf("%q: waits %v", header, wait)
 		}
