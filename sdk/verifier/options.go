@@ -44,7 +44,7 @@ func newConfig(audience string, opts []Option) (config, error) {
 	for _, opt := range opts {
 		opt.apply(&c)
 	}
-	c.client, c.log = cmp.Or(c.client, http.DefaultClient), cmp.Or(c.log, slog.Default())
+	c.log = cmp.Or(c.log, slog.Default())
 	if c.nonces == nil {
 		c.nonces = NewMemoryNonces(1_000_000)
 	}
@@ -96,6 +96,7 @@ func WithCredential(credential string) Option {
 }
 
 // WithHTTPClient sets how the registry is reached. The verifier has timeouts of its own, and follows no redirect.
+// Under HTTP/2, set the transport's SendPingTimeout, or each retry may use the same dead connection.
 func WithHTTPClient(client *http.Client) Option {
 	return option(func(c *config) { c.client = client })
 }

@@ -36,7 +36,15 @@ func newRegistry(rawURL string, c *config) (*registry, error) {
 	if ip, _ := netip.ParseAddr(u.Hostname()); u.Scheme == "http" && !ip.IsLoopback() && u.Hostname() != "localhost" {
 		c.log.Warn("the registry's URL is plain HTTP, so anyone on the path can replace its keys", "url", rawURL)
 	}
-	r := &registry{strings.TrimRight(rawURL, "/"), c.credential, *c.client}
+	r := &registry{base: strings.TrimRight(rawURL, "/"), credential: c.credential}
+	if c.client != nil {
+		r.client = *c.client
+	} else {
+		r.client.Transport = &http.Transport{
+			Proxy: http.ProxyFromEnvironment, IdleConnTimeout: 90 * time.Second, TLSHandshakeTimeout: maxWait, ResponseHeaderTimeout: 3 * maxWait,
+			ForceAttemptHTTP2: true, HTTP2: &http.HTTP2Config{SendPingTimeout: 2 * maxWait, PingTimeout: maxWait},
+		}
+	}
 	r.client.Timeout = 0 // it would cut the stream
 	// A redirect would move the root of trust, and the credential, to a place that nobody configured.
 	r.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }

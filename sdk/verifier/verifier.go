@@ -116,6 +116,9 @@ func newVerifier(audience string, opts []Option) (*Verifier, error) {
 func (v *Verifier) Close() error {
 	v.stop()
 	v.running.Wait()
+	if v.registry != nil && v.client == nil { // the connections are its own
+		v.registry.client.CloseIdleConnections()
+	}
 	return nil
 }
 
