@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -63,7 +64,7 @@ type route struct {
 
 func (s *Server) routes() []route {
 	const get, post = http.MethodGet, http.MethodPost
-	return []route{
+	return slices.Concat(s.peacRoutes(), s.delegationRoutes(), s.aapRoutes(), s.consoleRoutes(), []route{
 		{get, "/health", public, vital, s.health, nil},
 		{get, "/ready", public, vital, s.ready, nil},
 		{get, "/metrics", open, polling, s.metrics.serve, nil},
@@ -106,7 +107,7 @@ func (s *Server) routes() []route {
 		{get, "/v1/log/tile/*", open, ordinary, s.tile(false), nil},
 		{get, "/v1/log/tile/entries/*", reader, ordinary, s.tile(true), nil},
 		{get, "/v1/agents/:id/proof", open, ordinary, s.proof, nil},
-	}
+	})
 }
 
 // New returns the handler of every route.

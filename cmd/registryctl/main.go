@@ -21,9 +21,14 @@ type grammar struct {
 	Revocations revocationsCmd `cmd:"" help:"Show, follow or save the revocation list."`
 	Keys        keysCmd        `cmd:"" help:"Manage the registry's signing keys."`
 	Credentials credentialsCmd `cmd:"" help:"Manage who may call the registry."`
-	Audit       auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json"`
-	Status      statusCmd      `cmd:"" help:"Show the registry's health and counts." example:"registryctl status"`
-	Completion  cli.Completion `cmd:"" help:"Print a shell's completion script." example:"source <(registryctl completion bash)\nregistryctl completion fish | source"`
+	delegationCommands
+	peacCommands
+	aapCommands
+	logCommands
+	consoleCommands
+	Audit      auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json"`
+	Status     statusCmd      `cmd:"" help:"Show the registry's health and counts." example:"registryctl status"`
+	Completion cli.Completion `cmd:"" help:"Print a shell's completion script." example:"source <(registryctl completion bash)\nregistryctl completion fish | source"`
 }
 
 func main() {

@@ -1,0 +1,3 @@
+package web
+
+func (s *Server) peacRoutes() []route { return nil }
