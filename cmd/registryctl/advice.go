@@ -33,7 +33,9 @@ func (g *grammar) Advise(err error) error {
 func (c *connection) adviseOnRefusal(problem *api.Problem) string {
 	switch {
 	case !problem.RetryAt.IsZero():
-		return fmt.Sprintf("Try again at %s (%s).", stamp(problem.RetryAt), relative(problem.RetryAt, time.Now()))
+		return fmt.Sprintf("Try again %s.", relative(problem.RetryAt, time.Now()))
+	case problem.Code == "route_not_found":
+		return fmt.Sprintf("Check that %s is the registry's base URL, and that the registry is as new as registryctl.", c.url)
 	case problem.Status >= http.StatusInternalServerError && problem.RequestID != "":
 		return fmt.Sprintf("Run \"registryctl status\", or look for request %s in the registry's log.", problem.RequestID)
 	case c.asAgent:

@@ -85,7 +85,10 @@ func (s *agentsShow) Run(ctx context.Context, a *app) error {
 		if err != nil {
 			return err
 		}
-		return s.Out.saveJSON(document)
+		if err = s.Out.saveJSON(document); err == nil && !s.Out.isStdout() {
+			note("Saved the AID to %s.", s.Out)
+		}
+		return err
 	}
 	agent, err := c.Agent(ctx, s.ID)
 	if err != nil {

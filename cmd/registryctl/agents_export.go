@@ -34,10 +34,6 @@ func (e *agentsExport) Run(ctx context.Context, a *app) error {
 		if err = textfile.Replace(string(e.Out), out, 0o644); err == nil {
 			note("Wrote %s to %s.", plural(len(entries), "agent"), e.Out)
 		}
-	case terminal.Is(os.Stdout): // CSV has no escapes of its own
-		for line := range strings.Lines(strings.TrimPrefix(string(out), "\ufeff")) {
-			err = say("%s", strings.TrimSuffix(line, "\n"))
-		}
 	default:
 		_, err = os.Stdout.Write(out)
 	}

@@ -89,7 +89,7 @@ func (a *app) findCredential(local bool) (credential, source string, err error) 
 		return "", "the local admin credential goes only to the local registry", nil
 	default:
 		path = filepath.Join(a.DataDir, cli.AdminCredentialFile)
-		credential, err = textfile.ReadSecret(path)
+		credential, err = readCredential(path)
 		// Much works without one.
 		if errors.Is(err, fs.ErrNotExist) {
 			return "", fmt.Sprintf("%q does not exist (--data-dir names another directory)", path), nil
@@ -101,8 +101,14 @@ func (a *app) findCredential(local bool) (credential, source string, err error) 
 	if strings.HasPrefix(path, "agr_") && !isFile(path) { // the next error would show the secret
 		return "", "", cli.Usagef("--credential-file takes a file's name: put a credential itself in $REGISTRY_CREDENTIAL")
 	}
-	credential, err = textfile.ReadSecret(path)
+	credential, err = readCredential(path)
 	return credential, fmt.Sprintf("%q", path), err
+}
+
+// readCredential trims, as it could not for a PIN: no credential holds a space.
+func readCredential(path string) (string, error) {
+	text, err := textfile.Read(path)
+	return strings.TrimSpace(string(text)), err
 }
 
 func (a *app) httpClient() (*http.Client, error) {

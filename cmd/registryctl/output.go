@@ -15,10 +15,10 @@ import (
 // Everything that is printed goes through this file, so that no one's text can control the terminal.
 // Results go to standard output, and remarks to standard error.
 
-// note writes a remark. Only the format's line breaks are kept.
+// note writes a remark. Its format takes %d for an int or an int64, and %s for all else.
 func note(format string, args ...any) { fmt.Fprintln(os.Stderr, safef(format, args...)) }
 
-// say writes a result for people.
+// say is note for a result.
 func say(format string, args ...any) error {
 	_, err := fmt.Println(safef(format, args...))
 	return err
@@ -27,12 +27,12 @@ func say(format string, args ...any) error {
 func safef(format string, args ...any) string {
 	safe := make([]any, len(args))
 	for i, arg := range args {
-		if _, number := arg.(int); !number {
-			if _, number = arg.(int64); !number {
-				arg = terminal.Safe(fmt.Sprint(arg))
-			}
+		switch arg.(type) {
+		case int, int64:
+			safe[i] = arg
+		default:
+			safe[i] = terminal.Safe(fmt.Sprint(arg))
 		}
-		safe[i] = arg
 	}
 	return fmt.Sprintf(format, safe...)
 }

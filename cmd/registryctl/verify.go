@@ -95,10 +95,11 @@ func (v *verifyCmd) Run(ctx context.Context, a *app) error {
 	if out.Valid = true; a.JSON {
 		return printJSON(out)
 	}
+	err = errors.Join(say("Valid %s", kind.name), fields(out.facts...))
 	for _, text := range out.Notes {
-		defer note("Note: %s.", text)
+		note("Note: %s.", text)
 	}
-	return errors.Join(say("Valid %s", kind.name), fields(out.facts...))
+	return err
 }
 
 // trust loads what to check against, and says in the verdict how far that can be relied on.

@@ -35,10 +35,7 @@ type Row struct {
 	Err  error  // why the row is refused
 }
 
-var (
-	startsAsJSON = regexp.MustCompile(`\A\s*(\{|\[\s*[{\]])`)
-	lineEnds     = regexp.MustCompile(`\r+\n|\r`)
-)
+var startsAsJSON = regexp.MustCompile(`\A\s*(\{|\[\s*[{\]])`)
 
 // Read returns the rows of a file, whose format it tells from the content. A fault in one row is that
 // row's alone. Columns of a table that are named in ignore are not read.
@@ -140,10 +137,6 @@ func (e Entry) Same(other Entry) bool { return e.essence() == other.essence() }
 
 func (e Entry) essence() string {
 	e.ControlType, e.Capabilities = e.Control(), slices.Compact(slices.Sorted(slices.Values(e.Capabilities)))
-	// A table's line ends do not survive, not even inside a cell.
-	for _, text := range []*string{&e.Name, &e.Summary, &e.Operator} {
-		*text = lineEnds.ReplaceAllString(*text, "\n")
-	}
 	if metadata, _ := strictjson.Canonicalize(e.Metadata); len(metadata) <= len("{}") {
 		e.Metadata = nil
 	}

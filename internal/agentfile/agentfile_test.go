@@ -117,7 +117,7 @@ func TestAmbiguousFilesAreRefusedByCause(t *testing.T) {
 
 func TestCellsStayText(t *testing.T) {
 	for cell, want := range map[string]string{
-		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@A1": "'@A1", "\t=1": "'\t=1", "007": "'007", "1e5": "'1e5", "TRUE": "'TRUE",
+		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@A1": "'@A1", "\t=1": `'"\t=1"`, "\x1b[2J": `'"\u001b[2J"`, "007": "'007", "1e5": "'1e5", "TRUE": "'TRUE",
 		"mar-1": "'mar-1", "$5": "'$5", "'=1": "''=1", "'tis": "'tis", "marketing-bot": "marketing-bot", "a=1": "a=1",
 	} {
 		out, err := Format("csv", []Entry{{Registration: api.Registration{AgentID: cell, Capabilities: []string{"x"},
@@ -130,7 +130,7 @@ func TestCellsStayText(t *testing.T) {
 }
 
 func FuzzExportReadsBack(f *testing.F) {
-	for _, seed := range []string{"plain", "=cmd|' /C calc'!A0", "''+1", " padded ", "two\nlines", "two\r\nlines", `"quoted", and;more`, "[x]", "Zoë \u202e", "'"} {
+	for _, seed := range []string{"plain", "=cmd|' /C calc'!A0", "''+1", " padded ", "two\nlines", "two\r\nlines", `"quoted", and;more`, "[x]", "Zoë \u202e", "'", `'"a"`} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"encoding/csv"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -80,28 +79,4 @@ func formatTable(entries []Entry) ([]byte, error) {
 		return append([]byte("\ufeff"), out.Bytes()...), nil
 	}
 	return out.Bytes(), nil
-}
-
-// notText matches what a spreadsheet would take for a formula, a number, a date, a truth value or an error.
-var notText = regexp.MustCompile(`(?i)\A(?:[-=+@＝＋－＠#]|[.(\p{Sc}]*\d|(?:true|false)\z|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ .]?\d[-/ ,\d]*\z)`)
-
-func needsGuard(cell string) bool {
-	cell = strings.TrimLeft(cell, "'")
-	return notText.MatchString(cell) || cell != strings.TrimSpace(cell)
-}
-
-// guard puts an apostrophe before a cell that would not stay as it is.
-func guard(cell string) string {
-	if needsGuard(cell) {
-		return "'" + cell
-	}
-	return cell
-}
-
-// unguard undoes guard, and trims any other cell.
-func unguard(cell string) string {
-	if rest, ok := strings.CutPrefix(cell, "'"); ok && needsGuard(rest) {
-		return rest
-	}
-	return strings.TrimSpace(cell)
 }

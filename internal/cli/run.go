@@ -62,7 +62,8 @@ func Run(name, description string, grammar any, options ...kong.Option) int {
 	}
 	command, err := parser.Parse(args)
 	if failed, ok := errors.AsType[*kong.ParseError](err); ok {
-		command, err = failed.Context, usageError{err}
+		// The empty choice of an optional flag is not one to offer.
+		command, err = failed.Context, Usagef("%s", strings.Replace(err.Error(), `,"" but got`, " but got", 1))
 	} else if err == nil {
 		err = command.Run()
 	}

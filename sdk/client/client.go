@@ -75,7 +75,7 @@ func New(baseURL string, options ...Option) (*Client, error) {
 		}
 	}
 	if strings.ContainsFunc(c.credential, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return nil, errors.New("the credential holds a space or a character that no credential has: copy it again")
+		return nil, errors.New("the credential holds a space, a line break or a character that no credential has: copy it again, by itself")
 	}
 	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return c, nil
