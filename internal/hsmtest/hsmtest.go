@@ -3,6 +3,7 @@ package hsmtest
 
 import (
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -34,7 +35,9 @@ var shared struct {
 func Token(t testing.TB) hsm.TokenConfig {
 	t.Helper()
 	// A loaded machine must not pass for a token that is down.
-	cfg := hsm.TokenConfig{Module: module(t), Label: "test-" + rand.Text()[:12], PIN: "pin-" + rand.Text(), Timeout: 20 * time.Second}
+	module, err := Module()
+	must(t, err)
+	cfg := hsm.TokenConfig{Module: module, Label: "test-" + rand.Text()[:12], PIN: "pin-" + rand.Text(), Timeout: 20 * time.Second}
 	root := root(t)
 
 	// The token is made apart and moved in, so that no other process sees half of one.
@@ -73,15 +76,14 @@ func Cleanup() {
 	shared.root = ""
 }
 
-func module(t testing.TB) string {
-	t.Helper()
+// Module returns the path of SoftHSM's library.
+func Module() (string, error) {
 	for _, pattern := range modulePatterns {
 		if paths, _ := filepath.Glob(pattern); len(paths) > 0 {
-			return paths[0]
+			return paths[0], nil
 		}
 	}
-	t.Fatal("SoftHSM was not found: install it (apt install softhsm2; dnf install softhsm; brew install softhsm)")
-	return ""
+	return "", errors.New("SoftHSM was not found: install it (apt install softhsm2; dnf install softhsm; brew install softhsm)")
 }
 
 func root(t testing.TB) string {
