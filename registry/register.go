@@ -24,6 +24,8 @@ type registration struct {
 	proof *store.Spend
 	keys  *keyring // the one that signed agent.AID
 
+	attestation string // the ticket of its AAP handle, if it has one
+
 	repeats *store.Agent // set by admit if this same request was committed before
 }
 
@@ -32,6 +34,11 @@ func (r *Registry) Register(ctx context.Context, actor Actor, req api.Registrati
 	reg, err := r.checkRegistration(actor, req)
 	if err != nil {
 		return api.Agent{}, false, err
+	}
+	if reg.attestation != "" {
+		if err := r.readAttestation(ctx, reg); err != nil {
+			return api.Agent{}, false, err
+		}
 	}
 	err = r.retryStale(ctx, func() error {
 		if len(r.normal) == cap(r.normal) {
@@ -78,6 +85,10 @@ func (r *Registry) checkRegistration(actor Actor, req api.Registration) (*regist
 	if err != nil {
 		return nil, err
 	}
+	if req.AAPAttestation != "" {
+		// The handle itself is left out, so that a repeat may bring a newer one.
+		reg.attestation, asked = attestationTicket(req.AAPAttestation), append(asked, "attested"...)
+	}
 	hash, now := sha256.Sum256(asked), r.now()
 	reg.aid.Issuer, reg.aid.Revision, reg.aid.IssuedAt, reg.aid.ExpiresAt = r.identity.Issuer, 1, now, now.Add(r.config.AIDTTL)
 	reg.agent = store.Agent{ID: req.AgentID, Status: api.AgentActive, Keys: []api.AgentKey{newAgentKey(key, now)},
@@ -97,6 +108,9 @@ func checkGrant(c *api.Credential, req api.Registration) error {
 	}
 	if c.Role != api.RoleAdmin && req.Operator != "" && req.Operator != c.Operator {
 		return refuse(Forbidden, "outside_grant", "operator must be this credential's own (%q), or be left out", c.Operator)
+	}
+	if c.RequireAAP && req.AAPAttestation == "" {
+		return refuse(Forbidden, "attestation_required", "aap_attestation is required with this credential: pass a challenge, with `registryctl aap prove`")
 	}
 	for _, capability := range req.Capabilities {
 		if c.Capabilities != nil && !aip.Covers(c.Capabilities, capability) {
@@ -130,8 +144,8 @@ func admit(tx *store.Tx, jobs []*job) error {
 	)
 	for i, j := range jobs {
 		reg := j.registration
-		if j.err = reg.decide(tx, state); errors.Is(j.err, store.ErrUnavailable) {
-			return j.err
+		if j.err = reg.decide(tx, state); j.err != nil && (errors.Is(j.err, store.ErrUnavailable) || Explain(j.err).Kind == Internal) {
+			return j.err // a statement failed, and the transaction with it
 		} else if j.err != nil || reg.repeats != nil {
 			continue
 		}
@@ -181,7 +195,10 @@ func (reg *registration) decide(tx *store.Tx, state store.Admissions) error {
 	case credential.MaxUses != nil && credential.Uses >= *credential.MaxUses:
 		return refuse(Forbidden, "credential_used_up", "this credential has made all of its %d registrations: ask an admin for another", *credential.MaxUses)
 	}
-	return reg.keys.check(tx)
+	if err := reg.keys.check(tx); err != nil || reg.attestation == "" {
+		return err
+	}
+	return reg.spendAttestation(tx)
 }
 
 func errKeyTaken(field string) error {

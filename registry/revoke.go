@@ -60,9 +60,25 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 	if err != nil {
 		return api.Revoked{}, err
 	}
-	result := api.Revoked{Revoked: true, Type: req.Type}
-	err = r.commit(ctx, actor, func(tx *store.Tx) error {
-		if err := r.revoke(tx, actor, req.Type, id, reason); err != nil {
+	return r.commitRevocation(ctx, r.urgent, actor, req.Type, func(tx *store.Tx) (_ aip.EntryID, err error) {
+		if id.List == aip.RevokedUsers {
+			id.ID, err = resolveUser(tx, "target", id.ID)
+		} else if id.UserRef != "" {
+			id.UserRef, err = resolveUser(tx, "user_ref", id.UserRef)
+		}
+		if err != nil {
+			return id, err
+		}
+		return id, r.revoke(tx, actor, req.Type, id, reason)
+	})
+}
+
+// commitRevocation commits change, and reports on the entry that it names.
+func (r *Registry) commitRevocation(ctx context.Context, queue chan *job, actor Actor, kind string, change func(*store.Tx) (aip.EntryID, error)) (api.Revoked, error) {
+	result := api.Revoked{Revoked: true, Type: kind}
+	err := r.commitOn(ctx, queue, actor, func(tx *store.Tx) error {
+		id, err := change(tx)
+		if err != nil {
 			return err
 		}
 		entry, err := tx.Revocation(id)
@@ -93,8 +109,14 @@ func revocationTarget(req api.Revoke) (aip.EntryID, error) {
 		return id, invalid("target must be the token's nonce (its jti), not the token")
 	case (req.Type == api.RevokeToken || req.Type == api.RevokeSession) && hexOrUUID.MatchString(id.ID):
 		id.ID = strings.ToLower(id.ID) // as tokens carry them
+	case req.Type == api.RevokeUser && id.ID != "":
+		return id, checkText("target", id.ID, maxUserID)
+	case req.Type == api.RevokeDelegation:
+		var err error
+		id.ID, err = delegationTarget("target", id.ID)
+		return id, cmp.Or(err, checkText("user_ref", id.UserRef, maxUserID))
 	}
-	return id, cmp.Or(checkWord("target", id.ID, 256), checkText("user_ref", id.UserRef, 256))
+	return id, checkWord("target", id.ID, 256)
 }
 
 func (r *Registry) revoke(tx *store.Tx, actor Actor, kind string, id aip.EntryID, reason string) error {
@@ -110,6 +132,10 @@ func (r *Registry) revoke(tx *store.Tx, actor Actor, kind string, id aip.EntryID
 	}
 	if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
 		return err
+	}
+	if id.List == aip.RevokedDelegations {
+		listDelegation(tx, actor, id, reason, r.cover(tx, id.List))
+		return nil
 	}
 	tx.SaveRevocations(listed(tx, id, reason, r.cover(tx, id.List)))
 	tx.Append(actor.event(kind+".revoked", id.ID, reason))

@@ -26,6 +26,7 @@ type TokenRequest struct {
 	Assertion, ClientID, Audience, Scope string
 	PolicyHash, SessionID, Binding       string
 	DPoP                                 string
+	Delegation                           string // as it was signed
 }
 
 // IssueToken signs a token. A refusal's Code is one of OAuth's, except that any Unauthenticated one means invalid_client.
@@ -45,7 +46,13 @@ func (r *Registry) IssueToken(ctx context.Context, req TokenRequest) (api.TokenR
 	}
 	token.AgentID, token.AgentKey, token.AIDRevision = a.ID, a.Key().Thumbprint, aid.Revision
 	token.ExpiresAt = earlier(token.ExpiresAt, aid.ExpiresAt)
-	if token.Scope, err = grantScope(aid.Capabilities, req.Scope); err != nil {
+	granted := aid.Capabilities
+	if req.Delegation != "" {
+		if granted, err = r.delegate(ctx, token, req.Delegation, granted); err != nil {
+			return api.TokenResponse{}, err
+		}
+	}
+	if token.Scope, err = grantScope(granted, req.Scope); err != nil {
 		return api.TokenResponse{}, err
 	}
 	if token.SessionID, err = r.session(ctx, a.ID, req.SessionID); err != nil {
@@ -139,7 +146,7 @@ func grantScope(granted []string, asked string) (string, error) {
 		return "", refuse(Invalid, "invalid_scope", "scope must be at most 256 capabilities of 128 characters, separated by spaces")
 	}
 	if i := slices.IndexFunc(scopes, func(scope string) bool { return !aip.Covers(granted, scope) }); i >= 0 {
-		return "", refuse(Invalid, "invalid_scope", "scope holds %s, which the agent was not granted", scopes[i])
+		return "", refuse(Invalid, "invalid_scope", "scope holds %s, which the agent was not granted: it must lie within its capabilities, and any delegation", scopes[i])
 	}
 	return strings.Join(scopes, " "), nil
 }

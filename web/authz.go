@@ -3,18 +3,17 @@ package web
 import (
 	"fmt"
 	"net/http"
-	"strings"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
 func (s *Server) verify(c *call) error {
-	var req api.Verify
+	var req api.VerifyAction
 	if err := c.decode(&req); err != nil {
 		return err
 	}
-	return c.answer(s.registry.Verify(c.ctx(), req))
+	return c.answer(s.registry.VerifyAction(c.ctx(), req))
 }
 
 // authz answers a gateway's subrequest. Its options come from the URL alone, which the gateway's operator wrote.
@@ -43,16 +42,11 @@ func (s *Server) authz(c *call) error {
 	if !verdict.Valid {
 		return c.challenge(scheme, verdict)
 	}
-	var user aip.UserBinding
-	if verdict.User != nil {
-		user = *verdict.User
-	}
 	// All are set, even when empty, so that a gateway which copies them overwrites what a client forged.
-	for name, value := range map[string]string{
-		"X-Agent-Id": verdict.AgentID, "X-Agent-Session": verdict.SessionID, "X-Agent-Scope": verdict.Scope,
-		"X-Agent-User": user.UserID, "X-Agent-Delegation": user.DelegationID, "X-Agent-Constraints": string(verdict.Constraints),
-	} {
-		c.header()[name] = []string{headerText(value)}
+	headers := api.DelegationHeaders(verdict.User, verdict.Constraints)
+	headers["X-Agent-Id"], headers["X-Agent-Session"], headers["X-Agent-Scope"] = verdict.AgentID, verdict.SessionID, api.HeaderText(verdict.Scope)
+	for name, value := range headers {
+		c.header()[name] = []string{value}
 	}
 	return c.reply(http.StatusOK, verdict)
 }
@@ -66,17 +60,4 @@ func (c *call) challenge(scheme string, verdict api.Verdict) error {
 	name := map[string]string{"bearer": "Bearer", "dpop": "DPoP"}[scheme]
 	c.header().Set("WWW-Authenticate", fmt.Sprintf("%s error=%q, error_description=%q", name, oauthCode, r.code))
 	return r
-}
-
-// headerText percent-encodes what a header cannot carry, and the percent sign.
-func headerText(text string) string {
-	var out strings.Builder
-	for _, b := range []byte(text) {
-		if b < ' ' || b > '~' || b == '%' {
-			fmt.Fprintf(&out, "%%%02X", b)
-		} else {
-			out.WriteByte(b)
-		}
-	}
-	return out.String()
 }

@@ -35,7 +35,7 @@ func (s *Server) token(c *call) error {
 	grant, assertionType, resource, audience := form.text("grant_type"), form.text("client_assertion_type"), form.text("resource"), form.text("audience")
 	req := registry.TokenRequest{Assertion: form.text("client_assertion"), ClientID: form.text("client_id"), Audience: cmp.Or(resource, audience),
 		Scope: form.text("scope"), PolicyHash: form.text("policy_hash"), SessionID: form.text("session_id"), Binding: form.text("binding"),
-		DPoP: c.dpopProof()}
+		Delegation: form.text("delegation"), DPoP: c.dpopProof()}
 	switch {
 	case form.err != nil:
 		return form.err

@@ -89,6 +89,14 @@ func (d *Delegation) Authorize(scope string, action *Action, now time.Time) erro
 	return about(d.ID, CheckAction(d.Constraints, *action, now))
 }
 
+// End returns when the delegation expires or its time window closes, whichever comes first.
+func (d *Delegation) End() time.Time {
+	if r, err := parseConstraints(d.Constraints); err == nil && r.TimeWindow.End != nil && r.end.Before(d.ExpiresAt) {
+		return r.end
+	}
+	return d.ExpiresAt
+}
+
 // CheckIssuer refuses a delegation that is not signed by the key known to be its issuer's.
 // The zero key stands for an issuer who is not known.
 func (d *Delegation) CheckIssuer(enrolled aip.PublicKey) error {

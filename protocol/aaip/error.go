@@ -23,6 +23,8 @@ const (
 	ScopeInsufficient          Code = "SCOPE_INSUFFICIENT"
 	ConstraintViolated         Code = "CONSTRAINT_VIOLATED"
 	IdentityVerificationFailed Code = "IDENTITY_VERIFICATION_FAILED"
+	// DelegationRevoked is the registry's own: the specification has no revocation.
+	DelegationRevoked Code = "DELEGATION_REVOKED"
 )
 
 func (c Code) Error() string { return string(c) }

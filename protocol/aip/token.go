@@ -5,13 +5,18 @@ import (
 	"strings"
 	"time"
 
+	"github.com/agentroot/agentroot/internal/isotime"
 	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/internal/strictjson"
 )
 
 const (
 	typToken     = "aip+jwt"
 	tokenVersion = "aip/v1alpha2"
 )
+
+// ConstraintViolated refuses a token outside its delegation's time window, or an action outside its other constraints.
+const ConstraintViolated Code = "constraint_violated"
 
 // Token holds the claims of an Agent Authentication Token.
 type Token struct {
@@ -141,6 +146,33 @@ func (t *Token) meets(want Expected, now time.Time) error {
 	for _, scope := range want.Scopes {
 		if !Covers(t.Scopes(), scope) {
 			return refuse(InsufficientScope, "the token's scope lacks %.200q", scope)
+		}
+	}
+	return t.checkWindow(now)
+}
+
+// checkWindow enforces the one constraint that needs no knowledge of the action, wherever a token is checked.
+func (t *Token) checkWindow(now time.Time) error {
+	if len(t.Constraints) == 0 {
+		return nil
+	}
+	var constraints struct {
+		Window struct {
+			Start *string `json:"start"`
+			End   *string `json:"end"`
+		} `json:"time_window"`
+	}
+	if err := strictjson.Unmarshal(t.Constraints, &constraints); err != nil {
+		return refuse(ConstraintViolated, "the token's constraints cannot be read: %v", err)
+	}
+	if text := constraints.Window.Start; text != nil {
+		if start, ok := isotime.Parse(*text); !ok || now.Before(start) {
+			return refuse(ConstraintViolated, "the delegation's time window opens at %.60q", *text)
+		}
+	}
+	if text := constraints.Window.End; text != nil {
+		if end, ok := isotime.Parse(*text); !ok || !now.Before(end) {
+			return refuse(ConstraintViolated, "the delegation's time window closed at %.60q", *text)
 		}
 	}
 	return nil

@@ -1,0 +1,133 @@
+package registry
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/aaip"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+// maxConstraints keeps a token, and the header that hands its constraints on, within what proxies carry.
+const maxConstraints = 4 << 10
+
+// VerifyDelegation judges a delegation. A refusal of it is an *aaip.Error.
+func (r *Registry) VerifyDelegation(ctx context.Context, req api.VerifyDelegation) (verified api.VerifiedDelegation, err error) {
+	if absent(req.Delegation) {
+		return verified, &aaip.Error{Code: aaip.MissingRequiredField, Details: aaip.Details{Field: "delegation"},
+			Message: `"delegation" is missing: give the whole signed document in it`}
+	}
+	now := r.config.Now()
+	d, user, err := r.openDelegation(ctx, documentIn(req.Delegation), now)
+	if err != nil {
+		return verified, err
+	}
+	if verified, err = req.Authorize(d, now); err == nil && user != nil {
+		verified.IssuerEnrolled, verified.UserRef = true, user.UserRef
+	}
+	return verified, err
+}
+
+// documentIn also takes a document as a string, which no JSON library on the way can respell.
+func documentIn(member json.RawMessage) []byte {
+	var text string
+	if strictjson.Unmarshal(member, &text) == nil {
+		return []byte(text)
+	}
+	return member
+}
+
+// openDelegation checks a document, its issuer and revocation. The user is nil if neither the issuer's id nor
+// the key was ever enrolled. It asks the database, so no replica passes a delegation after its revocation.
+func (r *Registry) openDelegation(ctx context.Context, document []byte, now time.Time) (*aaip.Delegation, *store.User, error) {
+	d, err := aaip.Verify(document, now)
+	if err != nil {
+		return nil, nil, err
+	}
+	user, err := r.findUser(ctx, d.IssuerKey.Thumbprint(), d.Issuer.ID)
+	if err != nil {
+		return nil, nil, err
+	}
+	if user != nil {
+		var enrolled aip.PublicKey
+		if sameUser(user.ID, d.Issuer.ID) {
+			enrolled = user.Key
+		}
+		if err := d.CheckIssuer(enrolled); err != nil {
+			return nil, nil, err
+		}
+	}
+	ref := r.userRef(d.IssuerKey)
+	remembered, err := r.store.Remembered(ctx, aaip.ListedID(d.ID), ref)
+	if err != nil {
+		return nil, nil, err
+	}
+	return d, user, d.CheckRevocation(remembered, ref)
+}
+
+// delegate binds a token to the issuer of a delegation, and returns the scopes that both they and capabilities grant.
+func (r *Registry) delegate(ctx context.Context, token *aip.Token, document string, capabilities []string) ([]string, error) {
+	now := r.config.Now()
+	d, user, err := r.openDelegation(ctx, []byte(document), now)
+	if err == nil {
+		err = mayYieldToken(d, user, token.AgentID, now)
+	}
+	if refusal, ok := errors.AsType[*aaip.Error](err); ok {
+		return nil, refuse(Invalid, "invalid_grant", "%v", refusal)
+	} else if err != nil {
+		return nil, err
+	}
+	if d.Constraints != nil {
+		if token.Constraints, err = strictjson.Marshal(d.Constraints); err != nil {
+			return nil, err
+		}
+	}
+	token.ExpiresAt = earlier(token.ExpiresAt, d.End().Truncate(time.Second))
+	token.User = &aip.UserBinding{UserID: user.ID, UserRef: user.UserRef, AuthMethod: "aaip",
+		AuthTime: d.IssuedAt.Truncate(time.Second), DelegationID: aaip.ListedID(d.ID)}
+	granted := d.ScopeWithin(capabilities)
+	switch {
+	case !token.ExpiresAt.After(now):
+		return nil, refuse(Invalid, "invalid_grant", "%s: the delegation ends within a second: ask its issuer for a new one", aaip.DelegationExpired)
+	case len(token.Constraints) > maxConstraints:
+		return nil, refuse(Invalid, "invalid_grant", "the delegation's constraints are larger than 4 KiB, too large for a token: ask its issuer for shorter ones")
+	case len(granted) == 0:
+		return nil, refuse(Invalid, "invalid_scope", "%s: the delegation grants none of the agent's capabilities", aaip.ScopeInsufficient)
+	}
+	return granted, nil
+}
+
+func mayYieldToken(d *aaip.Delegation, user *store.User, agentID string, now time.Time) error {
+	if user == nil {
+		return d.CheckIssuer(aip.PublicKey{})
+	}
+	if err := d.CheckSubject(agentID); err != nil {
+		return err
+	}
+	return d.Authorize("", nil, now)
+}
+
+// VerifyAction is Verify that also holds an action, if one is stated, to the token's constraints.
+func (r *Registry) VerifyAction(ctx context.Context, req api.VerifyAction) (api.Verdict, error) {
+	if req.Request != nil && req.Token == "" {
+		return api.Verdict{}, invalid("request goes with a token, whose constraints it is held to")
+	}
+	verdict, err := r.Verify(ctx, req.Verify)
+	if err != nil || !verdict.Valid || req.Request == nil {
+		return verdict, err
+	}
+	err = aaip.CheckAction(verdict.Constraints, *req.Request, r.config.Now())
+	switch refusal, ok := errors.AsType[*aaip.Error](err); {
+	case !ok:
+		return verdict, err
+	case refusal.Code == aaip.ConstraintViolated:
+		return api.Verdict{Error: aip.ConstraintViolated, Detail: refusal.Message}, nil
+	default:
+		return api.Verdict{}, invalid("%s", refusal.Message)
+	}
+}

@@ -1,0 +1,133 @@
+package registry
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aaip"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store"
+)
+
+const (
+	// RevokeOwnRoute is the path at which users revoke what is theirs.
+	RevokeOwnRoute = "/v1/delegations/revoke"
+
+	eventDelegationRevoked = "delegation.revoked"
+	// Users give no reason of their own, since it would be public.
+	reasonByUser = "revoked_by_user"
+	// maxOwnEntries bounds what one user can put on the list that every verifier holds.
+	maxOwnEntries = 256
+)
+
+var errUnknownUser = refuse(Unauthenticated, "invalid_assertion",
+	"the assertion is not signed by the key of an enrolled user with that user_ref: check both")
+
+// RevokeOwn revokes one of a user's delegations, or their key. Repeating it, with a new assertion, is harmless.
+func (r *Registry) RevokeOwn(ctx context.Context, actor Actor, assertion string, req api.RevokeOwn) (api.Revoked, error) {
+	user, nonce, err := r.authenticateUser(ctx, assertion)
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	id, expires, err := ownTarget(user, req)
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	actor.name = "user:" + user.UserRef
+	kind := api.RevokeDelegation
+	if req.All {
+		kind = api.RevokeUser
+	}
+	// Not the urgent queue: no user may crowd out an admin's revocation.
+	return r.commitRevocation(ctx, r.normal, actor, kind, func(tx *store.Tx) (aip.EntryID, error) {
+		if fresh, err := tx.Spend(store.Spend{Nonce: nonce}); err != nil || !fresh {
+			return id, cmp.Or(err, error(errReplayed))
+		}
+		if req.All {
+			return id, r.revoke(tx, actor, kind, id, reasonByUser)
+		}
+		if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
+			return id, err
+		}
+		switch n, err := tx.ListedDelegations(user.UserRef); {
+		case err != nil:
+			return id, err
+		case !user.RevokedAt.IsZero():
+			return id, refuse(Forbidden, "user_revoked", "this key was revoked at %s, and all of its delegations with it", stamp(user.RevokedAt))
+		case n >= maxOwnEntries:
+			return id, refuse(Conflict, "too_many_revocations",
+				"%d of your delegations are on the revocation list, and this one is NOT revoked: have an admin revoke it, or revoke all, which ends your key", n)
+		}
+		if !expires.IsZero() {
+			expires = later(expires, tx.Now.Add(tx.Head.TokenTTL)).Add(r.skew())
+		}
+		listDelegation(tx, actor, id, reasonByUser, expires)
+		return id, nil
+	})
+}
+
+// authenticateUser takes the key's thumbprint as well as the user_ref, so that the key is all that a user must keep.
+func (r *Registry) authenticateUser(ctx context.Context, compact string) (*store.User, aip.Nonce, error) {
+	assertion, err := aip.ParseAssertion(compact)
+	if err != nil {
+		return nil, aip.Nonce{}, badAssertion(err)
+	}
+	user, err := r.findUser(ctx, assertion.Subject(), "")
+	if err != nil || user == nil {
+		return nil, aip.Nonce{}, cmp.Or(err, error(errUnknownUser))
+	}
+	nonce, err := assertion.Verify(user.Key, r.config.Now(), r.config.PublicURL+RevokeOwnRoute)
+	if errors.Is(err, aip.SignatureInvalid) {
+		return nil, nonce, errUnknownUser
+	} else if err != nil {
+		return nil, nonce, badAssertion(err)
+	}
+	return user, nonce, nil
+}
+
+// ownTarget returns the entry that req asks for, and when what it covers expires, if that is known.
+func ownTarget(user *store.User, req api.RevokeOwn) (id aip.EntryID, expires time.Time, err error) {
+	id = aip.EntryID{List: aip.RevokedDelegations, UserRef: user.UserRef}
+	switch byID, whole := req.DelegationID != "", !absent(req.Delegation); {
+	case req.All && !byID && !whole:
+		return aip.EntryID{List: aip.RevokedUsers, ID: user.UserRef}, expires, nil
+	case req.All || byID == whole:
+		return id, expires, invalid("give one of delegation_id, delegation and all")
+	case byID:
+		id.ID, err = delegationTarget("delegation_id", req.DelegationID)
+		return id, expires, err
+	}
+	document := documentIn(req.Delegation)
+	grant, err := aaip.Parse(document)
+	if err != nil {
+		return id, expires, err
+	}
+	if grant.IssuerKey.Thumbprint() != user.Thumbprint {
+		return id, expires, &aaip.Error{Code: aaip.IdentityVerificationFailed, Details: aaip.Details{DelegationID: grant.ID},
+			Message: "the delegation was issued with another key: only that key, or an admin, can revoke it"}
+	}
+	// A damaged copy still revokes, but its expiry is not believed.
+	if _, err := aaip.Verify(document, later(grant.NotBefore, grant.IssuedAt)); err == nil {
+		expires = grant.ExpiresAt
+	}
+	id.ID = aaip.ListedID(grant.ID)
+	return id, expires, nil
+}
+
+// delegationTarget refuses what can be no delegation's id: to revoke that would leave the real one trusted.
+func delegationTarget(field, id string) (string, error) {
+	if !strings.HasPrefix(id, "del_") && !strings.HasPrefix(id, "sha256_") {
+		return "", invalid("%s must be a delegation's id, which starts with del_", field)
+	}
+	return aaip.ListedID(id), checkWord(field, id, 256)
+}
+
+// listDelegation keeps the id, which its issuer chose, among the event's private details.
+func listDelegation(tx *store.Tx, actor Actor, id aip.EntryID, reason string, neededUntil time.Time) {
+	tx.SaveRevocations(listed(tx, id, reason, neededUntil))
+	tx.Append(actor.event(eventDelegationRevoked, cmp.Or(id.UserRef, "*"), id.ID+" "+reason))
+}
