@@ -11,6 +11,7 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -29,12 +30,19 @@ type suite struct{ m *testing.M }
 
 func (s suite) Run() int { return registrytest.Main(s.m) }
 
-func TestMain(m *testing.M) { testscript.Main(suite{m}, map[string]func(){"registryctl": main}) }
+func TestMain(m *testing.M) { testscript.Main(suite{m}, map[string]func(){"registryctl-race": main}) }
 
 func TestEveryCommandHasAnExample(t *testing.T) { clitest.CheckExamples[grammar](t, "registryctl") }
 
 // TestScripts gives each script in testdata a local registry of its own, at $URL and behind TLS at $TLS_URL.
+//
+// Under the race detector each start is slow. So scripts run a plain build as registryctl, and this
+// test's own binary, as registryctl-race, for the commands that are concurrent.
 func TestScripts(t *testing.T) {
+	bin := t.TempDir()
+	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", bin, ".").CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
 	testscript.Run(t, testscript.Params{Dir: "testdata", RequireExplicitExec: true, Deadline: time.Now().Add(5 * time.Minute),
 		Setup: func(env *testscript.Env) error {
 			r := registrytest.New(t)
@@ -49,6 +57,7 @@ func TestScripts(t *testing.T) {
 			env.Defer(front.Close)
 			env.Defer(website.Close)
 			env.Values["stop"] = r.Stop
+			env.Setenv("PATH", bin+string(os.PathListSeparator)+env.Getenv("PATH"))
 			data := filepath.Join(env.WorkDir, "data")
 			env.Vars = append(env.Vars, "REGISTRY_DATA_DIR="+data, "URL="+r.URL, "TLS_URL="+front.URL, "WEBSITE_URL="+website.URL,
 				"HOSTILE=[\x1b\u009b\u202e]", "GORACE=atexit_sleep_ms=0")

@@ -15,6 +15,9 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
+// refreshTimeout is how long a caller waits for a new token while the kept one is still good.
+const refreshTimeout = 2 * time.Second
+
 // TokenRequest says what a token is for. Only Audience is required.
 type TokenRequest struct {
 	Audience   string
@@ -133,6 +136,11 @@ func (s *TokenSource) held() (token string, fresh bool) {
 func (s *TokenSource) fetch(ctx context.Context) (string, error) {
 	want, asked := s.want, s.identity.client.now().Round(0) // the wall clock runs on while the machine sleeps
 	want.SessionID = s.SessionID()
+	if kept, _ := s.held(); kept != "" {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, refreshTimeout)
+		defer cancel()
+	}
 	token, err := s.identity.Token(ctx, want)
 	if err != nil {
 		kept, _ := s.held()

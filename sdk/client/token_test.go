@@ -21,7 +21,7 @@ const service = "https://tools.example.com"
 type issuer struct {
 	mu               sync.Mutex
 	tokens, sessions int
-	fault            func() (*http.Response, error)
+	fault            func(*http.Request) (*http.Response, error)
 }
 
 func (i *issuer) source(t *testing.T) *TokenSource {
@@ -30,7 +30,7 @@ func (i *issuer) source(t *testing.T) *TokenSource {
 		i.mu.Lock()
 		defer i.mu.Unlock()
 		if i.fault != nil {
-			return i.fault()
+			return i.fault(r)
 		}
 		if i.tokens++; r.PostFormValue("session_id") == "" {
 			i.sessions++
@@ -77,12 +77,13 @@ func TestKeptTokenOutlastsAnOutageButNotARefusal(t *testing.T) {
 		_ = after(0, "t1")
 		_ = after(190*time.Second, "t1")
 		_ = after(20*time.Second, "t2")
-		registry.fault = func() (*http.Response, error) { return nil, io.EOF }
+		registry.fault = func(r *http.Request) (*http.Response, error) { <-r.Context().Done(); return nil, r.Context().Err() }
 		_ = after(210*time.Second, "t2")
-		_ = after(80*time.Second, "")
+		_ = after(40*time.Second, "t2")
+		_ = after(40*time.Second, "")
 		registry.fault = nil
 		_ = after(0, "t3")
-		registry.fault = func() (*http.Response, error) {
+		registry.fault = func(*http.Request) (*http.Response, error) {
 			return answer(400, `{"error":"invalid_grant","error_description":"the session is revoked"}`)
 		}
 		if _, ok := errors.AsType[*api.OAuthError](after(210*time.Second, "")); !ok || registry.sessions != 1 {

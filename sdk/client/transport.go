@@ -40,8 +40,8 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		return nil, fmt.Errorf("tokens for %q are not sent to %s: use a token source for that audience, or set ServiceURL", service, origin(req.URL))
 	}
 	// Else another origin could redirect back, and choose what is done with the agent's authority.
-	for hop := req.Response; hop != nil && hop.Request != nil; hop = hop.Request.Response {
-		if origin(hop.Request.URL) != origin(home) {
+	for hop := req.Response; hop != nil; hop = hop.Request.Response {
+		if hop.Request == nil || origin(hop.Request.URL) != origin(home) {
 			return t.base.RoundTrip(req)
 		}
 	}
