@@ -106,7 +106,7 @@ func (r *Registry) record(a *store.Agent) api.Agent {
 		}
 	}
 	return api.Agent{AgentID: a.ID, Status: statusOf(a, r.config.Now()), AID: document,
-		PublicKey: a.Key().PublicKey, Thumbprint: a.Key().Thumbprint, KeyHistory: a.Keys, LogIndex: a.LogIndex}
+		PublicKey: a.Key().PublicKey, Thumbprint: a.Key().Thumbprint, KeyHistory: a.Keys, LogIndex: a.LogIndex, SPIFFEID: r.spiffeID(a.ID)}
 }
 
 // readSigned is readAgent, with the AID first moved off a revoked key if it can be.

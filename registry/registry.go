@@ -13,6 +13,7 @@ import (
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/store"
 )
 
@@ -31,6 +32,7 @@ type Config struct {
 	RootRotation, TokenRotation, KeyGrace time.Duration
 	JWKSMaxAge, RevocationsTTL            time.Duration
 	RequireKeyProof                       bool
+	PEACMethods                           []peac.Method // empty for the spec's default
 
 	// FirstStart lets Open make a new root in an empty database. It receives the admin
 	// credential before the commit, and must store it durably.

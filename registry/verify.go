@@ -37,6 +37,9 @@ func (r *Registry) Verify(ctx context.Context, req api.Verify) (verdict api.Verd
 	if refusal, ok := errors.AsType[*aip.Error](err); ok {
 		return api.Verdict{Error: refusal.Code, Detail: refusal.Detail}, nil
 	}
+	if verdict.Valid {
+		verdict.SPIFFEID = r.spiffeID(verdict.AgentID)
+	}
 	return verdict, err
 }
 

@@ -12,8 +12,11 @@ func (s *Server) register(c *call) error {
 		return err
 	}
 	record, created, err := s.registry.Register(c.ctx(), c.who(), req)
-	if err != nil || !created {
-		return c.answer(&record, err)
+	if err != nil {
+		return err
+	}
+	if s.linkKeys(c, record.AgentID); !created {
+		return c.reply(http.StatusOK, &record)
 	}
 	c.header()["Location"] = []string{s.registry.Config().PublicURL + "/v1/agents/" + record.AgentID}
 	return c.reply(http.StatusCreated, &record)
@@ -34,6 +37,7 @@ func (s *Server) aid(c *call) error {
 	if err != nil {
 		return err
 	}
+	s.linkKeys(c, c.param("id"))
 	return c.send(http.StatusOK, isJSON, document)
 }
 

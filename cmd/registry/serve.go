@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store/private"
 	"github.com/agentroot/agentroot/web"
@@ -30,6 +31,7 @@ type serveCmd struct {
 
 	PrivateReads    bool      `help:"Lookups, the revocation list and verification need a reader credential."`
 	RequireKeyProof bool      `help:"A registration must prove that it holds its key."`
+	PEACMethods     []string  `name:"peac-methods" default:"http-message-signature" placeholder:"METHOD" help:"Proofs that /v1/peac/verify takes: http-message-signature (the default), dpop, mtls, jwk-thumbprint, or all."`
 	RateLimit       rateLimit `default:"on" help:"on, off, or requests a second from one address (on is 1000)."`
 	TrustedProxy    []string  `placeholder:"NETWORK" help:"Networks whose forwarding headers count."`
 
@@ -109,6 +111,9 @@ func (c *serveCmd) listen() (net.Listener, error) {
 func (c *serveCmd) openRegistry(ctx context.Context, r *resources, local string) (_ *registry.Registry, err error) {
 	config, dir := c.config(r), dataDir(c.DataDir)
 	config.RequireKeyProof = c.RequireKeyProof
+	if config.PEACMethods, err = peac.ParseMethods(c.PEACMethods...); err != nil {
+		return nil, cli.Usagef("--peac-methods: %w", err)
+	}
 	if config.PublicURL, config.Issuer, err = names(cmp.Or(c.PublicURL, local), c.Issuer); err != nil {
 		return nil, err
 	}

@@ -1,0 +1,95 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/store"
+)
+
+// VerifyPEAC judges a signed request, and spends its nonce on every replica. A refusal is a *peac.Error.
+func (r *Registry) VerifyPEAC(ctx context.Context, request peac.Request) (*peac.Identity, error) {
+	policy := peac.DefaultPolicy()
+	if len(r.config.PEACMethods) > 0 {
+		policy.Methods = r.config.PEACMethods
+	}
+	return policy.Verify(ctx, peacRegistry{r}, request, r.config.Now())
+}
+
+// peacRegistry answers from the database, so a revocation holds at once on every replica.
+type peacRegistry struct{ *Registry }
+
+func (r peacRegistry) Owner(ctx context.Context, keyID string, proved bool) (*peac.Agent, error) {
+	claim, err := r.claimOn(ctx, keyID)
+	if errors.Is(err, store.ErrNotFound) || (err == nil && proved && !claim.Proved) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	_, agent, err := r.peacAgent(ctx, claim.AgentID)
+	return agent, err
+}
+
+func (r peacRegistry) Spend(ctx context.Context, nonce aip.Nonce) (bool, error) {
+	return r.spend(ctx, store.Spend{Nonce: nonce})
+}
+
+func (r *Registry) claimOn(ctx context.Context, thumbprint string) (store.Claim, error) {
+	if !peac.IsThumbprint(thumbprint) {
+		return store.Claim{}, store.ErrNotFound
+	}
+	if err := r.view().cutOff; err != nil {
+		return store.Claim{}, err
+	}
+	return r.store.Claim(ctx, thumbprint)
+}
+
+// peacAgent also returns the id as it was registered.
+func (r *Registry) peacAgent(ctx context.Context, id string) (string, *peac.Agent, error) {
+	a, err := r.readAgent(ctx, id)
+	if err != nil {
+		return "", nil, err
+	}
+	agent := &peac.Agent{Status: statusOf(a, r.config.Now()), Keys: a.Keys}
+	if agent.Status == api.AgentActive {
+		agent.AID, err = storedAID(r.view().keys, a)
+	}
+	return a.ID, agent, err
+}
+
+// KeyOwner returns the record of the agent that has or had a key.
+func (r *Registry) KeyOwner(ctx context.Context, thumbprint string) (api.KeyOwner, error) {
+	claim, err := r.claimOn(ctx, thumbprint)
+	if errors.Is(err, store.ErrNotFound) {
+		return api.KeyOwner{}, refuse(NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: give its RFC 7638 thumbprint", thumbprint)
+	} else if err != nil {
+		return api.KeyOwner{}, err
+	}
+	agent, err := r.Agent(ctx, claim.AgentID)
+	return api.KeyOwner{Proved: claim.Proved, Agent: agent}, err
+}
+
+// KeyDirectory is the keys of an agent that verify now.
+type KeyDirectory struct {
+	AgentID string
+	Keys    aip.JWKS
+	MaxAge  time.Duration // for which it may be cached
+}
+
+// KeyDirectory returns an agent's. It is empty unless the agent is active.
+func (r *Registry) KeyDirectory(ctx context.Context, id string) (KeyDirectory, error) {
+	id, agent, err := r.peacAgent(ctx, id)
+	if err != nil {
+		return KeyDirectory{}, err
+	}
+	now := r.config.Now()
+	keys, until := agent.Directory(now)
+	// Whoever reads a directory alone learns of a revocation in no other way.
+	return KeyDirectory{id, keys, max(0, min(time.Minute, r.config.JWKSMaxAge, until.Sub(now)))}, nil
+}
+
+func (r *Registry) spiffeID(agentID string) string { return peac.SPIFFEID(r.identity.Issuer, agentID) }
