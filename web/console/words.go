@@ -1,0 +1,68 @@
+package console
+
+import (
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/agentroot/agentroot/internal/terminal"
+)
+
+const day = 24 * time.Hour
+
+// number groups the thousands of a count.
+func number[N int | int64](n N) string {
+	digits := strconv.FormatInt(int64(n), 10)
+	for i := len(digits) - 3; i > 0 && digits[i-1] != '-'; i -= 3 {
+		digits = digits[:i] + "," + digits[i:]
+	}
+	return digits
+}
+
+func count[N int | int64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return number(n) + " " + noun
+}
+
+// short abbreviates a kid or a thumbprint.
+func short(id string) string { return id[:min(len(id), 10)] }
+
+func relative(t, now time.Time) string {
+	var span string
+	switch d := t.Sub(now).Abs(); {
+	case d < time.Minute && t.After(now):
+		return "within a minute"
+	case d < time.Minute:
+		return "just now"
+	case d < time.Hour:
+		span = count(int64(d.Round(time.Minute)/time.Minute), "minute")
+	case d < 2*day:
+		span = count(int64(d.Round(time.Hour)/time.Hour), "hour")
+	default:
+		span = count(int64(d.Round(day)/day), "day")
+	}
+	if t.After(now) {
+		return "in " + span
+	}
+	return span + " ago"
+}
+
+// A phrase is a run of a sentence, in ordinary type or as code.
+type phrase struct {
+	Text string
+	Code bool
+}
+
+// prose turns one of the registry's messages into a sentence, with what it has in backquotes as code.
+func prose(message string) (phrases []phrase) {
+	message = terminal.Safe(strings.TrimSuffix(message, ".")) + "."
+	first, size := utf8.DecodeRuneInString(message)
+	for i, text := range strings.Split(string(unicode.ToUpper(first))+message[size:], "`") {
+		phrases = append(phrases, phrase{text, i%2 == 1})
+	}
+	return phrases
+}
