@@ -17,8 +17,10 @@ CREATE TABLE signing_keys (
     revoked_at    timestamptz,
     -- Set on deprecation: when the last thing that the key signed expires.
     needed_until  timestamptz,
-    retiring      boolean NOT NULL DEFAULT false,
+    retiring      boolean NOT NULL DEFAULT false CHECK (status = 'deprecated' OR NOT retiring),
     reason        text NOT NULL DEFAULT '',
+    -- The algorithm flag as it stood when the key was made.
+    flag          text NOT NULL DEFAULT '',
     CONSTRAINT private_half_only_while_alive
         CHECK ((sealed IS NOT NULL) = (signer = 'software' AND status NOT IN ('retired', 'revoked')))
 );

@@ -30,8 +30,24 @@ func (r *Registry) create(ctx context.Context) error {
 	}
 	c := &keyChange{r: r, ctx: ctx, actor: system, software: hsm.NewSoftware(master)}
 	defer c.cleanUp()
-	signer := cmp.Or(r.config.Signer, api.SignerSoftware)
-	for i, algorithm := range []aip.Algorithm{cmp.Or(r.config.RootAlgorithm, aip.Ed25519), cmp.Or(r.config.TokenAlgorithm, aip.P256)} {
+	err = c.planFirstKeys()
+	if err == nil {
+		err = c.commitFirst(master)
+	}
+	if !errors.Is(err, errCreatedElsewhere) {
+		return err
+	}
+	winner, err := r.store.Identity(ctx)
+	if err == nil && made && winner.MasterFingerprint != master.Fingerprint() {
+		return os.Remove(r.config.MasterKeyFile) // it seals nothing, and would pass for the real one
+	}
+	return err
+}
+
+func (c *keyChange) planFirstKeys() error {
+	config := c.r.config
+	signer := cmp.Or(config.Signer, api.SignerSoftware)
+	for i, algorithm := range []aip.Algorithm{cmp.Or(config.RootAlgorithm, aip.Ed25519), cmp.Or(config.TokenAlgorithm, aip.P256)} {
 		for _, status := range []aip.KeyStatus{aip.StatusActive, aip.StatusPending} {
 			key, err := c.generate(rotating[i], algorithm, signer)
 			if err != nil {
@@ -43,12 +59,13 @@ func (r *Registry) create(ctx context.Context) error {
 			}
 		}
 	}
-	if err := c.addLogKey(signer); err != nil {
-		return err
-	}
-	var winner store.Identity
-	_, err = r.store.Update(ctx, r.config.Now(), func(tx *store.Tx) (err error) {
-		if winner, err = tx.Identity(); !errors.Is(err, store.ErrNotFound) {
+	return c.addLogKey(signer)
+}
+
+func (c *keyChange) commitFirst(master hsm.MasterKey) error {
+	r := c.r
+	_, err := r.store.Update(c.ctx, r.config.Now(), func(tx *store.Tx) error {
+		if _, err := tx.Identity(); !errors.Is(err, store.ErrNotFound) {
 			return cmp.Or(err, errCreatedElsewhere)
 		}
 		tx.SaveIdentity(store.Identity{Issuer: r.config.Issuer, MasterFingerprint: master.Fingerprint(),
@@ -59,19 +76,14 @@ func (r *Registry) create(ctx context.Context) error {
 		}
 		return r.config.FirstStart(addCredential(tx, system, api.Grant{Name: "admin", Role: api.RoleAdmin}).Secret)
 	})
-	if !errors.Is(err, errCreatedElsewhere) {
-		return err
-	}
-	if made && winner.MasterFingerprint != master.Fingerprint() {
-		return os.Remove(r.config.MasterKeyFile) // it seals nothing, and would pass for the real one
-	}
-	return nil
+	return err
 }
 
 // addLogKey makes the key that signs checkpoints. It must be Ed25519, which not every token has.
 func (c *keyChange) addLogKey(signer string) error {
 	key, err := c.generate(aip.PurposeLog, aip.Ed25519, signer)
 	if errors.Is(err, hsm.ErrUnsupported) {
+		c.r.config.Log.Warn("the token has no EdDSA, so the transparency log's key is a software key")
 		key, err = c.generate(aip.PurposeLog, aip.Ed25519, api.SignerSoftware)
 	}
 	if err != nil {

@@ -1,10 +1,7 @@
 package registry
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/hex"
 	"errors"
 	"time"
 
@@ -14,9 +11,6 @@ import (
 	"github.com/agentroot/agentroot/store"
 )
 
-// draftLife is how long a key may exist on the token before it is committed. After that its maker is taken for dead.
-const draftLife = 20 * time.Second
-
 // A keyChange is planned outside the lock, where the signer may be slow, and applied in one transaction.
 type keyChange struct {
 	r        *Registry
@@ -24,9 +18,13 @@ type keyChange struct {
 	actor    Actor
 	keys     *keyring      // what the plan is made from
 	software *hsm.Software // set at the first start, when the database names no master key yet
+	// urgent marks a revocation, or a move off the token: a token that fails must not hold it up.
+	urgent bool
 
-	drafts []string
-	steps  []func(*store.Tx) error
+	endTurn func() // set while this change has the turn at the token
+	drafts  []string
+	notes   map[string]string // by kid, for the journal
+	steps   []func(*store.Tx) error
 }
 
 // changeKeys commits what plan asks for, unless the keys changed meanwhile: then it plans again.
@@ -38,7 +36,9 @@ func (r *Registry) changeKeys(ctx context.Context, actor Actor, plan func(*keyCh
 	return r.retryStale(ctx, func() error {
 		c := &keyChange{r: r, ctx: ctx, actor: actor, keys: r.view().keys}
 		defer c.cleanUp()
-		if err := plan(c); err != nil || len(c.steps) == 0 {
+		if err := plan(c); err != nil && r.outdated(ctx, c.keys) {
+			return errStale // a key that it needed may have been resealed or destroyed under it
+		} else if err != nil || len(c.steps) == 0 {
 			return err
 		}
 		return r.commit(ctx, actor, func(tx *store.Tx) error {
@@ -50,6 +50,11 @@ func (r *Registry) changeKeys(ctx context.Context, actor Actor, plan func(*keyCh
 	})
 }
 
+// outdated reports whether the keys are known to have changed since keys was read.
+func (r *Registry) outdated(ctx context.Context, keys *keyring) bool {
+	return r.sync(ctx) == nil && r.view().keys.version != keys.version
+}
+
 func (c *keyChange) then(step func(*store.Tx) error) { c.steps = append(c.steps, step) }
 
 func (c *keyChange) apply(tx *store.Tx) error {
@@ -59,79 +64,6 @@ func (c *keyChange) apply(tx *store.Tx) error {
 		}
 	}
 	return nil
-}
-
-// cleanUp destroys the drafts that were not adopted, and the keys that ended. What it
-// cannot reach stays noted in the database, for destroyDoomed's next round on any replica.
-func (c *keyChange) cleanUp() {
-	ctx := context.WithoutCancel(c.ctx)
-	for _, handle := range c.drafts {
-		_ = c.r.store.AbandonDraft(ctx, handle)
-	}
-	_ = c.r.destroyDoomed(ctx)
-}
-
-func (r *Registry) destroyDoomed(ctx context.Context) error {
-	if r.config.Token == nil {
-		return nil
-	}
-	handles, err := r.store.DoomedKeys(ctx, draftLife)
-	for _, handle := range handles {
-		if err := r.config.Token.Destroy(ctx, handle); err != nil {
-			return err
-		}
-		if err := r.store.ForgetKey(ctx, handle); err != nil {
-			return err
-		}
-	}
-	return err
-}
-
-func newHandle() string {
-	var id [16]byte
-	rand.Read(id[:])
-	return hex.EncodeToString(id[:])
-}
-
-// generate makes a key that is not yet stored.
-func (c *keyChange) generate(purpose aip.Purpose, algorithm aip.Algorithm, signer string) (_ *store.SigningKey, err error) {
-	var keystore hsm.Keystore = c.software
-	if c.software == nil || signer != api.SignerSoftware {
-		if keystore, err = c.r.keystore(c.ctx, signer); errors.Is(err, store.ErrUnavailable) {
-			return nil, err
-		} else if err != nil {
-			return nil, refuse(Conflict, "signer_not_configured", "this replica cannot make a %s key: %v", signer, err)
-		}
-	}
-	handle := newHandle()
-	if signer == api.SignerPKCS11 {
-		if err := c.r.store.NoteDraft(c.ctx, handle); err != nil {
-			return nil, err
-		}
-		c.drafts = append(c.drafts, handle)
-	}
-	ctx, cancel := context.WithTimeout(c.ctx, draftLife/2)
-	defer cancel()
-	key, err := keystore.Generate(ctx, handle, algorithm)
-	if errors.Is(err, hsm.ErrUnsupported) {
-		return nil, &Error{Kind: Invalid, Code: "algorithm_unsupported", Detail: err.Error(), Cause: hsm.ErrUnsupported}
-	} else if err != nil {
-		return nil, signerDown(err)
-	}
-	return &store.SigningKey{Key: key, Purpose: purpose, Status: aip.StatusPending, Signer: signer}, nil
-}
-
-// generateAfter makes the spare that follows key. The flags decide where they are set, and key
-// where not, so that a move into an HSM or to another algorithm lasts.
-func (c *keyChange) generateAfter(key *store.SigningKey) (*store.SigningKey, error) {
-	algorithm := cmp.Or(c.r.configuredAlgorithm(key.Purpose), key.Public.Algorithm())
-	if key.Signer == api.SignerSoftware && c.r.config.Signer == api.SignerPKCS11 {
-		// If the token fails, an operator who prepared a software key to get by must still be able to rotate.
-		if next, err := c.generate(key.Purpose, algorithm, api.SignerPKCS11); err == nil {
-			return next, nil
-		}
-	}
-	return c.generate(key.Purpose, algorithm, key.Signer)
 }
 
 // add stores key as pending. It may become active once cacheLife has passed.
@@ -146,13 +78,13 @@ func (c *keyChange) add(key *store.SigningKey, cacheLife time.Duration) {
 		}
 		key.CreatedAt, key.EligibleAt = tx.Now, tx.Now.Add(cacheLife)
 		tx.AddKey(*key)
-		tx.Append(c.actor.event("key.pending", key.Kid(), ""))
+		tx.Append(c.actor.event("key.pending", key.Kid(), c.notes[key.Kid()]))
 		return nil
 	})
 }
 
 // addSpare stores key as the spare. A lagging replica may serve the JWKS without it for a moment more.
-func (c *keyChange) addSpare(key *store.SigningKey) { c.add(key, c.r.config.JWKSMaxAge+pollInterval) }
+func (c *keyChange) addSpare(key *store.SigningKey) { c.add(key, c.r.config.JWKSMaxAge+settleTime) }
 
 // move takes key to its next state. A key of the keyring must be passed as a copy.
 func (c *keyChange) move(key *store.SigningKey, to aip.KeyStatus, reason string) {

@@ -106,8 +106,20 @@ func (k *keyring) check(tx *store.Tx) error {
 	return nil
 }
 
-// JWKS returns the key set, narrowed to one purpose unless that is empty. It never reaches the database.
+// lagging reports whether another replica may be signing with a key that this one still shows as pending.
+// A lag of over a second is an outage, in which an old JWKS is better than none.
+func (r *Registry) lagging() bool {
+	v := r.view()
+	lag := r.config.Now().Sub(v.confirmedAt)
+	return v.cutOff == nil && lag > settleTime && lag < settleTime+time.Second
+}
+
+// JWKS returns the key set, narrowed to one purpose unless that is empty. It never reaches the
+// database, but waits up to a second for a poll that is late.
 func (r *Registry) JWKS(purpose aip.Purpose) (*Document, error) {
+	for waits := 0; waits < 100 && r.lagging(); waits++ {
+		time.Sleep(10 * time.Millisecond)
+	}
 	if document, ok := r.view().keys.jwks[purpose]; ok {
 		return document, nil
 	}

@@ -1,11 +1,14 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
+	"syscall"
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/internal/textfile"
@@ -36,6 +39,30 @@ func ensureMasterKey(path string) (key hsm.MasterKey, made bool, err error) {
 	return key, made, err
 }
 
+// masterKeyPath follows links, so that a new key replaces the file that replicas share and not one's link to it.
+func (r *Registry) masterKeyPath() string {
+	if path, err := filepath.EvalSymlinks(r.config.MasterKeyFile); err == nil {
+		return path
+	}
+	return r.config.MasterKeyFile
+}
+
+// matchAccess gives path the owner and mode of like, so that the server can read a key that root made.
+func matchAccess(path, like string) error {
+	info, err := os.Stat(like)
+	if err != nil {
+		return err
+	}
+	if owner, ok := info.Sys().(*syscall.Stat_t); ok {
+		if err := os.Chown(path, int(owner.Uid), int(owner.Gid)); err != nil && int(owner.Uid) != os.Geteuid() {
+			return fmt.Errorf("%w: run this as root or as the owner of %s", err, like)
+		} else if err != nil {
+			return nil //nolint:nilerr // only the group differs, so the file stays its owner's alone
+		}
+	}
+	return os.Chmod(path, info.Mode().Perm()&0o640)
+}
+
 // software opens the keystore under the master key that the database names. The file is read
 // each time, so a running replica picks up a new key, and an interrupted Reseal is finished.
 func (r *Registry) software(ctx context.Context) (*hsm.Software, error) {
@@ -43,7 +70,7 @@ func (r *Registry) software(ctx context.Context) (*hsm.Software, error) {
 	if err != nil {
 		return nil, err
 	}
-	path := r.config.MasterKeyFile
+	path := r.masterKeyPath()
 	if key, err := readMasterKey(path + nextSuffix); err == nil && key.Fingerprint() == identity.MasterFingerprint {
 		_ = os.Rename(path+nextSuffix, path) // if this fails, the key is found here again
 		return hsm.NewSoftware(key), nil
@@ -60,7 +87,7 @@ func (r *Registry) software(ctx context.Context) (*hsm.Software, error) {
 }
 
 // Reseal seals every software key under a new master key, which replaces the old one in its file.
-// If newKeyFile is set, the new key comes from there and no file is touched. It returns the number of keys.
+// If newKeyFile is set, the new key comes from there and the old file stays. It returns the number of keys.
 func (r *Registry) Reseal(ctx context.Context, newKeyFile string) (count int, err error) {
 	err = r.changeKeys(ctx, local, func(c *keyChange) error {
 		old, err := r.software(ctx)
@@ -68,11 +95,10 @@ func (r *Registry) Reseal(ctx context.Context, newKeyFile string) (count int, er
 			return err
 		}
 		// The new key is durable before anything is sealed under it.
-		var next hsm.MasterKey
-		if newKeyFile != "" {
-			next, _, err = ensureMasterKey(newKeyFile)
-		} else {
-			next, _, err = ensureMasterKey(r.config.MasterKeyFile + nextSuffix)
+		path := cmp.Or(newKeyFile, r.masterKeyPath()+nextSuffix)
+		next, made, err := ensureMasterKey(path)
+		if err == nil && (made || newKeyFile == "") {
+			err = matchAccess(path, r.config.MasterKeyFile)
 		}
 		if err != nil {
 			return err

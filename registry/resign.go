@@ -45,6 +45,7 @@ func (r *Registry) resigner() func(context.Context) error {
 				})
 			}
 			if err != nil {
+				r.endLease(ctx, "resign", holder) // another replica's signer may work
 				return err
 			}
 			empty[key.Kid()] = done

@@ -20,7 +20,7 @@ var (
 
 func signsForUs(a aip.Algorithm) bool { return a == aip.Ed25519 || a == aip.P256 }
 
-// PrepareKey replaces the spare of a purpose. What the request leaves out stays as the spare has it.
+// PrepareKey replaces the spare of a purpose. What the request leaves out is as it would be for the next spare.
 func (r *Registry) PrepareKey(ctx context.Context, actor Actor, req api.PrepareKey) (api.KeyChange, error) {
 	switch {
 	case !slices.Contains(rotating, req.Purpose):
@@ -32,8 +32,7 @@ func (r *Registry) PrepareKey(ctx context.Context, actor Actor, req api.PrepareK
 	}
 	return r.changeKey(ctx, actor, func(c *keyChange) (*store.SigningKey, error) {
 		like := c.keys.spare(req.Purpose)
-		key, err := c.generate(req.Purpose, cmp.Or(req.Algorithm, r.configuredAlgorithm(req.Purpose), like.Public.Algorithm()),
-			cmp.Or(req.Signer, r.config.Signer, like.Signer))
+		key, err := c.generate(req.Purpose, cmp.Or(req.Algorithm, r.algorithmAfter(like)), cmp.Or(req.Signer, r.signerAfter(like)))
 		if err == nil {
 			c.replaceSpare(key)
 		}
@@ -59,6 +58,9 @@ func (r *Registry) ImportKey(ctx context.Context, purpose aip.Purpose, private c
 		if !signsForUs(key.Public.Algorithm()) {
 			return nil, errAlgorithm
 		}
+		if spare := c.keys.spare(purpose); spare.Kid() == key.Kid() {
+			return spare, nil // a repeat
+		}
 		revoked, err := r.store.Remembered(ctx, key.Kid())
 		if err != nil {
 			return nil, err
@@ -66,6 +68,13 @@ func (r *Registry) ImportKey(ctx context.Context, purpose aip.Purpose, private c
 		if revoked.Len() > 0 || c.keys.byKid(key.Kid()) != nil {
 			return nil, refuse(Conflict, "key_taken", "the key %s is, or was, in use here, and a key never returns: import another", key.Kid())
 		}
+		c.then(func(tx *store.Tx) error {
+			claim, err := tx.Claim(key.Kid())
+			if errors.Is(err, store.ErrNotFound) {
+				return nil
+			}
+			return cmp.Or[error](err, refuse(Conflict, "key_taken", "the key belongs to the agent %s, which could then sign as the registry: import another", claim.AgentID))
+		})
 		c.replaceSpare(key)
 		return key, nil
 	})
@@ -87,6 +96,7 @@ func (r *Registry) RotateKey(ctx context.Context, actor Actor, req api.RotateKey
 			return nil, notYet("spare_not_ready", spare.EligibleAt,
 				"a cached JWKS may still lack the spare", "or force it, and risk that verifiers refuse what it signs until then")
 		}
+		c.urgent = c.keys.active(req.Purpose).Signer != spare.Signer
 		return spare, c.rotate(req.Purpose)
 	})
 }
@@ -151,11 +161,29 @@ func (r *Registry) RevokeKey(ctx context.Context, actor Actor, req api.RevokeKey
 	}
 	return r.changeKey(ctx, actor, func(c *keyChange) (*store.SigningKey, error) {
 		key, err := c.copyOf(req.Kid)
-		if err != nil || key.Status == aip.StatusRevoked {
-			return key, err
+		switch {
+		case err != nil:
+		case key.Status != aip.StatusRevoked:
+			c.urgent = true
+			err = c.revoke(key, reason, req.Fresh)
+		case req.Fresh:
+			err = c.checkSpareWentWith(key)
 		}
-		return key, c.revoke(key, reason, req.Fresh)
+		return key, err
 	})
+}
+
+// checkSpareWentWith keeps a second revocation, now with fresh, from passing for done.
+func (c *keyChange) checkSpareWentWith(revoked *store.SigningKey) error {
+	spare := c.keys.find(func(key *store.SigningKey) bool {
+		return key.Purpose == revoked.Purpose && key.CreatedAt.Before(revoked.RevokedAt) &&
+			(key.Status == aip.StatusPending || key.Status.Verifies() && !key.ActivatedAt.Before(revoked.RevokedAt))
+	})
+	if spare == nil {
+		return nil
+	}
+	return refuse(Conflict, "key_revoked", "the key is revoked already, but without fresh, and its spare of that time is now %s: revoke %s, with fresh",
+		spare.Status, spare.Kid())
 }
 
 func (c *keyChange) revoke(key *store.SigningKey, reason string, fresh bool) (err error) {

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -60,15 +61,20 @@ func (r *Registry) signerFor(ctx context.Context, key *store.SigningKey) aip.Sig
 		opened, err := r.open(ctx, key)
 		if err == nil {
 			signature, err = opened.sign(ctx, message)
-			opened.failing.Store(err != nil && ctx.Err() == nil)
+		}
+		if err != nil && ctx.Err() != nil { // the caller left, which says nothing of the signer
+			return nil, signerDown(err)
+		}
+		if opened != nil {
+			opened.failing.Store(err != nil)
 		}
 		r.metrics.signed(key.Signer, time.Since(start), err)
 		if err == nil {
 			return signature, nil
 		}
-		// Another replica may have just ended this key, and destroyed its private half.
-		if errors.Is(err, hsm.ErrKeyMissing) && r.sync(ctx) == nil {
-			if now := r.view().keys.byKid(key.Kid()); now != nil && now.Status != key.Status {
+		// Another process may have just resealed this key, or ended it and destroyed its private half.
+		if (key.Signer == api.SignerSoftware || errors.Is(err, hsm.ErrKeyMissing)) && r.sync(ctx) == nil {
+			if now := r.view().keys.byKid(key.Kid()); now != nil && (now.Status != key.Status || !bytes.Equal(now.Sealed, key.Sealed)) {
 				return nil, errStale
 			}
 		}
@@ -96,15 +102,25 @@ func (r *Registry) testKey(ctx context.Context, key *store.SigningKey) error {
 // probeSigners opens every key that may have to sign, and forgets those that never will again.
 // It is also what notices that a signer has recovered.
 func (r *Registry) probeSigners(ctx context.Context) error {
-	var problem error
-	onToken, keys := false, r.view().keys
+	keys := r.view().keys
+	problem := r.probe(ctx, keys)
+	for problem != nil && r.outdated(ctx, keys) {
+		keys = r.view().keys
+		problem = r.probe(ctx, keys)
+	}
+	r.signerProblem.Store(&problem)
+	return problem
+}
+
+func (r *Registry) probe(ctx context.Context, keys *keyring) (problem error) {
+	inUse := map[string]bool{}
 	for i := range keys.all {
 		key := &keys.all[i]
 		if key.Status != aip.StatusActive && key.Status != aip.StatusPending {
 			r.signers.Delete(key.Kid())
 			continue
 		}
-		onToken = onToken || key.Signer == api.SignerPKCS11
+		inUse[key.Signer] = true
 		opened, err := r.open(ctx, key)
 		if err == nil && opened.failing.Load() {
 			err = r.testKey(ctx, key)
@@ -113,10 +129,15 @@ func (r *Registry) probeSigners(ctx context.Context) error {
 			problem = fmt.Errorf("the %s %s key %s cannot sign: %w", key.Status, key.Purpose, key.Kid(), err)
 		}
 	}
-	if problem == nil && onToken {
+	if problem == nil && inUse[api.SignerPKCS11] {
 		problem = r.config.Token.Check(ctx)
 	}
-	r.signerProblem.Store(&problem)
+	if problem == nil && inUse[api.SignerSoftware] {
+		// Open keys sign without the master key, but the next rotation, revocation or start needs it.
+		if _, err := r.software(ctx); !errors.Is(err, store.ErrUnavailable) {
+			problem = err
+		}
+	}
 	return problem
 }
 

@@ -18,6 +18,7 @@ type SigningKey struct {
 	Purpose aip.Purpose
 	Status  aip.KeyStatus
 	Signer  string
+	Flag    aip.Algorithm // the algorithm flag as it stood when the key was made
 
 	CreatedAt, EligibleAt, ActivatedAt, DeprecatedAt, RetiredAt, RevokedAt time.Time
 
@@ -30,12 +31,12 @@ type SigningKey struct {
 func (k SigningKey) Kid() string { return k.Public.Thumbprint() }
 
 const selectKeys = `SELECT id, purpose, status, public_key, signer, handle, sealed, created_at, eligible_at, activated_at,
-	deprecated_at, retired_at, revoked_at, needed_until, retiring, reason FROM signing_keys ORDER BY id`
+	deprecated_at, retired_at, revoked_at, needed_until, retiring, reason, flag FROM signing_keys ORDER BY id`
 
 func scanKey(row pgx.CollectableRow) (k SigningKey, err error) {
 	var der []byte
 	err = row.Scan(&k.Serial, &k.Purpose, &k.Status, &der, &k.Signer, &k.ID, &k.Sealed, utc{&k.CreatedAt}, utc{&k.EligibleAt},
-		utc{&k.ActivatedAt}, utc{&k.DeprecatedAt}, utc{&k.RetiredAt}, utc{&k.RevokedAt}, utc{&k.NeededUntil}, &k.Retiring, &k.Reason)
+		utc{&k.ActivatedAt}, utc{&k.DeprecatedAt}, utc{&k.RetiredAt}, utc{&k.RevokedAt}, utc{&k.NeededUntil}, &k.Retiring, &k.Reason, &k.Flag)
 	if err == nil {
 		k.Public, err = jose.ParseDER(der)
 	}
@@ -45,9 +46,9 @@ func scanKey(row pgx.CollectableRow) (k SigningKey, err error) {
 // AddKey stores a pending key.
 func (tx *Tx) AddKey(k SigningKey) {
 	tx.Head.KeysVersion++
-	tx.write(`INSERT INTO signing_keys (kid, purpose, status, public_key, signer, handle, sealed, created_at, eligible_at)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-		k.Kid(), k.Purpose, k.Status, k.Public.DER(), k.Signer, k.ID, k.Sealed, k.CreatedAt, k.EligibleAt)
+	tx.write(`INSERT INTO signing_keys (kid, purpose, status, public_key, signer, handle, sealed, created_at, eligible_at, flag)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)`,
+		k.Kid(), k.Purpose, k.Status, k.Public.DER(), k.Signer, k.ID, k.Sealed, k.CreatedAt, k.EligibleAt, k.Flag)
 }
 
 // SaveKey stores a key's new state. The database refuses an illegal transition.
@@ -73,7 +74,13 @@ func (tx *Tx) AdoptDraft(handle string) error {
 
 // AbandonDraft dooms a draft, unless it was adopted.
 func (s *Store) AbandonDraft(ctx context.Context, handle string) error {
-	_, err := exec(ctx, s.core, `UPDATE loose_keys SET doomed = true WHERE handle = $1`, handle)
+	n, err := exec(ctx, s.core, `UPDATE loose_keys SET doomed = true WHERE handle = $1`, handle)
+	if err == nil && n == 0 {
+		// Its maker may have been taken for dead, and the note dropped, before the key appeared.
+		// This is a statement of its own, so that it sees an adoption which the first waited for.
+		_, err = exec(ctx, s.core, `INSERT INTO loose_keys (handle, doomed) SELECT $1, true
+			WHERE NOT EXISTS (SELECT FROM signing_keys WHERE handle = $1) ON CONFLICT DO NOTHING`, handle)
+	}
 	return err
 }
 
@@ -83,9 +90,11 @@ func (tx *Tx) Doom(handle string) {
 }
 
 // DoomedKeys dooms the drafts that are older than age, and returns every doomed key.
+// Destruction is final, so a key that is alive is never among them, whatever the notes say.
 func (s *Store) DoomedKeys(ctx context.Context, age time.Duration) ([]string, error) {
 	return all(ctx, s.core, pgx.RowTo[string], `UPDATE loose_keys SET doomed = true
-		WHERE doomed OR noted_at < now() - $1::interval RETURNING handle`, age)
+		WHERE (doomed OR noted_at < now() - $1::interval)
+		AND handle NOT IN (SELECT handle FROM signing_keys WHERE status NOT IN ('retired', 'revoked')) RETURNING handle`, age)
 }
 
 // ForgetKey records that a doomed key is destroyed.

@@ -128,7 +128,8 @@ func (c *importKeyCmd) Run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		fmt.Printf("%s is now the spare %s key.\nFrom %s, `registryctl keys rotate %[2]s` makes it active.\n",
+		fmt.Printf("%s is now the spare %s key.\nFrom %s, `registryctl keys rotate %[2]s` makes it active.\n"+
+			"It is a software key, and so are the spares after it unless the server has --signer pkcs11.\n",
 			spare.Kid, c.Purpose, spare.EligibleAt.Add(time.Second).Format(time.RFC3339))
 		return nil
 	})
