@@ -1,0 +1,68 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"slices"
+
+	"github.com/agentroot/agentroot/internal/hsmtest"
+)
+
+// issuing measures registrations and tokens against cfssl at its best concurrency.
+func (b *bench) issuing() {
+	peer, software := b.newCFSSL(), b.newSubject("software")
+	token := b.newSubject("softhsm", append(b.softHSM(), "--signer", "pkcs11", "--root-algorithm", "ecdsa-p256")...)
+	peer.issue(500, 2) // a warm-up for each
+	software.register(2000, clients)
+	token.register(2000, clients)
+
+	var latencies []float64
+	measurements := []func() float64{
+		func() float64 {
+			r := software.register(30_000, clients)
+			latencies = append(latencies, r.latencies...)
+			return r.perSecond
+		},
+		func() float64 { return software.register(3000, 1).perSecond },
+		func() float64 { return token.register(15_000, clients).perSecond },
+		func() float64 { return software.issueTokens(20_000) },
+	}
+	concurrencies := []int{1, 2, 3, 4, 8}
+	for _, n := range concurrencies {
+		measurements = append(measurements, func() float64 { return peer.issue(3000, n).perSecond })
+	}
+	rates := inTurn(rounds, measurements...)
+	peer.checkStored()
+	software.checkStored()
+	token.checkStored()
+
+	best := slices.Max(rates[4:])
+	atBest := fmt.Sprintf("cfssl, %d clients", concurrencies[slices.Index(rates[4:], best)])
+	b.report("Registrations, software key, 64 clients", rates[0], best, "/s", atBest, reach{least: 5})
+	b.report("  their p99", percentile(latencies, 99), median(latencies), " ms", "median", reach{most: 5})
+	b.report("Registrations, 1 client", rates[1], rates[4], "/s", "cfssl, 1 client", reach{least: 1})
+	b.report("Registrations, SoftHSM P-256", rates[2], best, "/s", atBest, reach{least: 2.5})
+	b.report("Tokens, each with its own assertion", rates[3], best, "/s", atBest, reach{least: 3})
+}
+
+func (s *subject) issueTokens(n int) float64 {
+	return s.b.load(s.URL, clients, http.StatusOK, prepare(s.b, n, func(i int) ([]byte, error) {
+		form, err := s.tokenForm(s.sample[i%len(s.sample)])
+		return request("POST", "/v1/token", form, "Content-Type: application/x-www-form-urlencoded"), err
+	})).perSecond
+}
+
+// softHSM makes a token, and returns the flags that name it.
+func (b *bench) softHSM() []string {
+	const pin = "benchmark"
+	dir := b.TempDir()
+	b.check(os.Setenv("SOFTHSM2_CONF", b.write(dir, "softhsm2.conf", []byte("directories.tokendir = "+b.TempDir()+"\n"))))
+	if out, err := exec.Command("softhsm2-util", "--init-token", "--free", "--label", "bench", "--pin", pin, "--so-pin", pin).CombinedOutput(); err != nil {
+		b.Fatalf("softhsm2-util: %v: %s", err, out)
+	}
+	module, err := hsmtest.Module()
+	b.check(err)
+	return []string{"--pkcs11-module", module, "--pkcs11-token", "bench", "--pkcs11-pin-file", b.write(dir, "pin", []byte(pin))}
+}
