@@ -2,21 +2,23 @@ package registry
 
 import (
 	"context"
-	"encoding/binary"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"strings"
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/internal/tiles"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/translog"
 	"github.com/agentroot/agentroot/store"
 )
 
 // LogKey returns the note verifier key of the transparency log.
 func (r *Registry) LogKey() (string, error) {
-	key, _, err := noteVerifier(r.identity.LogOrigin, r.view().keys.active(aip.PurposeLog).Public)
-	return key, err
+	signer, err := r.logSigner(context.Background())
+	return signer.key.String(), err
 }
 
 // Checkpoint returns the latest signed checkpoint.
@@ -40,45 +42,61 @@ func (r *Registry) checkpointOver(ctx context.Context, index int64) (store.Check
 // Tile returns a C2SP tile of hashes by its path after tile/, such as 0/x001/234.p/5,
 // or a bundle of entries by its path after tile/entries/.
 func (r *Registry) Tile(ctx context.Context, entries bool, path string) ([]byte, error) {
-	missing := refuse(NotFound, "tile_not_found", "the log has no such tile: derive the path from the current checkpoint's size")
-	if entries { // tlog's paths have the height in them, and say data for entries
-		path = "data/" + path
+	if entries {
+		path = "entries/" + path
 	}
-	tile, err := tlog.ParseTilePath("tile/8/" + path)
-	if err != nil || entries != (tile.L < 0) || tile.L > 7 || tile.N < 0 || tile.N > 1<<48 {
-		return nil, missing
+	if tile, ok := tiles.ParsePath(path); ok && entries == (tile.L == tiles.Entries) {
+		read := r.hashTiles(ctx)
+		if entries {
+			read = func(tile tlog.Tile) ([]byte, error) { return r.bundle(ctx, tile) }
+		}
+		if data, err := read(tile); err != nil || data != nil {
+			return data, err
+		}
 	}
-	if !entries {
-		hashes, err := r.store.Tile(ctx, tile.L, tile.N)
-		if errors.Is(err, store.ErrNotFound) || (err == nil && len(hashes) < tile.W*tlog.HashSize) {
-			return nil, missing
-		} else if err != nil {
+	return nil, refuse(NotFound, "tile_not_found", "the log has no such tile: derive the path from the current checkpoint's size")
+}
+
+func (r *Registry) hashTiles(ctx context.Context) tiles.Source {
+	return storedTiles(func(level int, n int64) ([]byte, error) { return r.store.Tile(ctx, level, n) })
+}
+
+// storedTiles cuts a partial tile from the row, which may have grown since.
+func storedTiles(read func(level int, n int64) ([]byte, error)) tiles.Source {
+	return func(tile tlog.Tile) ([]byte, error) {
+		hashes, err := read(tile.L, tile.N)
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return nil, err
+		} else if len(hashes) < tile.W*tlog.HashSize {
+			return nil, nil
 		}
 		return hashes[:tile.W*tlog.HashSize], nil
 	}
-	start := tile.N * tileWidth
-	if checkpoint, err := r.store.Checkpoint(ctx); err != nil {
-		return nil, err
-	} else if start+int64(tile.W) > checkpoint.Size {
-		return nil, missing
-	}
-	leaves, err := r.leaves(ctx, start, tile.W)
-	var bundle []byte
-	for _, leaf := range leaves {
-		bundle = append(binary.BigEndian.AppendUint16(bundle, uint16(len(leaf))), leaf...)
-	}
-	return bundle, err
 }
 
-// leaves leaves empty the place of an event that is gone or unreadable, so that an auditor can name it.
+// bundle returns nil for entries that no checkpoint covers.
+func (r *Registry) bundle(ctx context.Context, tile tlog.Tile) ([]byte, error) {
+	start := tile.N * tiles.Width
+	if checkpoint, err := r.store.Checkpoint(ctx); err != nil || start+int64(tile.W) > checkpoint.Size {
+		return nil, err
+	}
+	leaves, err := r.leaves(ctx, start, tile.W)
+	if err != nil {
+		return nil, err
+	}
+	return tiles.Bundle(leaves), nil
+}
+
+// leaves leaves empty the place of an event that is gone, doubled or unreadable, so that an auditor can name it.
 func (r *Registry) leaves(ctx context.Context, start int64, n int) ([][]byte, error) {
 	events, err := r.store.EventRange(ctx, start, start+int64(n))
 	leaves := make([][]byte, n)
-	for _, event := range events {
-		if leaf, err := event.Leaf(); err == nil && len(leaf) < 1<<16 {
-			leaves[event.Seq-start] = leaf
+	for i, event := range events {
+		leaf, err := event.Leaf()
+		if err != nil || len(leaf) >= 1<<16 || (i > 0 && events[i-1].Seq == event.Seq) {
+			leaf = nil
 		}
+		leaves[event.Seq-start] = leaf
 	}
 	return leaves, err
 }
@@ -94,9 +112,12 @@ func (r *Registry) Proof(ctx context.Context, id string) (api.InclusionProof, er
 
 // ProofOf proves that the agent's AID with that hash, in hex, is in the log. Older revisions are there too.
 func (r *Registry) ProofOf(ctx context.Context, id, aidHash string) (api.InclusionProof, error) {
+	if sum, err := hex.DecodeString(aidHash); err != nil || len(sum) != sha256.Size {
+		return api.InclusionProof{}, invalid("aid_sha256 must be the SHA-256 of the AID's bytes, as 64 hex digits")
+	}
 	index, err := r.store.EventOfAID(ctx, id, strings.ToLower(aidHash))
 	if errors.Is(err, store.ErrNotFound) {
-		return api.InclusionProof{}, refuse(NotFound, "aid_not_logged", "the log holds no AID of that agent with that aid_sha256")
+		return api.InclusionProof{}, refuse(NotFound, string(translog.NotLogged), "the log holds no AID of that agent with that aid_sha256")
 	} else if err != nil {
 		return api.InclusionProof{}, err
 	}
@@ -112,7 +133,7 @@ func (r *Registry) prove(ctx context.Context, index int64) (api.InclusionProof, 
 	if err != nil {
 		return api.InclusionProof{}, err
 	}
-	hashes, err := tlog.ProveRecord(checkpoint.Size, index, newTiles(func(level int, n int64) ([]byte, error) { return r.store.Tile(ctx, level, n) }))
+	hashes, err := tlog.ProveRecord(checkpoint.Size, index, r.hashTiles(ctx).Hashes(checkpoint.Size))
 	proof := api.InclusionProof{Index: index, Leaf: leaves[0], Checkpoint: checkpoint.Note}
 	for _, hash := range hashes {
 		proof.Hashes = append(proof.Hashes, hash[:])

@@ -5,177 +5,131 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
-	"strings"
 
 	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/agentroot/agentroot/internal/tiles"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/translog"
 	"github.com/agentroot/agentroot/store"
 )
 
-const (
-	tileHeight = 8
-	tileWidth  = 1 << tileHeight
-	// maxGrowth bounds one transaction of the tree.
-	maxGrowth = 1 << 14
-)
-
-type tileID struct {
-	level int
-	n     int64
-}
-
-// tiles reads each tile once, and is the tree's tlog.HashReader.
-type tiles struct {
-	read   func(level int, n int64) ([]byte, error)
-	loaded map[tileID][]byte
-}
-
-func newTiles(read func(level int, n int64) ([]byte, error)) *tiles {
-	return &tiles{read, map[tileID][]byte{}}
-}
-
-func (t *tiles) get(id tileID) ([]byte, error) {
-	hashes, ok := t.loaded[id]
-	if ok {
-		return hashes, nil
-	}
-	hashes, err := t.read(id.level, id.n)
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
-		return nil, err
-	}
-	t.loaded[id] = hashes
-	return hashes, nil
-}
-
-func (t *tiles) ReadHashes(indexes []int64) ([]tlog.Hash, error) {
-	found := make([]tlog.Hash, len(indexes))
-	for i, index := range indexes {
-		tile := tlog.TileForIndex(tileHeight, index)
-		hashes, err := t.get(tileID{tile.L, tile.N})
-		if err != nil {
-			return nil, err
-		}
-		if found[i], err = tlog.HashFromTile(tile, hashes, index); err != nil {
-			return nil, fmt.Errorf("the stored tile %s is damaged: %w", tile.Path(), err)
-		}
-	}
-	return found, nil
-}
-
-// add puts hash at position n of a level. A tile that it fills gets its own hash on the level above.
-func (t *tiles) add(level int, n int64, hash tlog.Hash, changed map[tileID]bool) error {
-	id := tileID{level, n / tileWidth}
-	hashes, err := t.get(id)
-	if err != nil {
-		return err
-	}
-	if int64(len(hashes)) != n%tileWidth*tlog.HashSize {
-		return fmt.Errorf("the stored tile %d/%d does not end where the checkpoint does", id.level, id.n)
-	}
-	t.loaded[id], changed[id] = append(hashes, hash[:]...), true
-	if n%tileWidth < tileWidth-1 {
-		return nil
-	}
-	return t.add(level+1, id.n, subtreeHash(t.loaded[id]), changed)
-}
-
-func subtreeHash(hashes []byte) tlog.Hash {
-	if len(hashes) == tlog.HashSize {
-		return tlog.Hash(hashes)
-	}
-	return tlog.NodeHash(subtreeHash(hashes[:len(hashes)/2]), subtreeHash(hashes[len(hashes)/2:]))
-}
-
-// checkpointText is the body of a C2SP checkpoint.
-func (t *tiles) checkpointText(origin string, size int64) (string, error) {
-	root, err := tlog.TreeHash(size, t)
-	return fmt.Sprintf("%s\n%d\n%s\n", origin, size, root), err
-}
+// maxGrowth bounds one transaction of the tree.
+const maxGrowth = 1 << 14
 
 // growTree takes new events into the tree, and signs a checkpoint. Tiles and checkpoint commit together
 // under one lock, from events that are committed and never change: so one size has one checkpoint.
 func (r *Registry) growTree(ctx context.Context) (err error) {
-	defer func() { r.logProblem.Store(&err) }()
-	for target := r.view().head.Size; r.logSize.Load() < target; {
-		size := int64(-1)
-		err := r.store.GrowTree(ctx, func(tree *store.Tree) error {
-			err := r.extendTree(ctx, tree, min(target, tree.Checkpoint.Size+maxGrowth))
-			size = tree.Checkpoint.Size
-			return err
+	for target := r.view().head.Size; err == nil && r.logSize.Load() < target; {
+		var grown *store.Tree
+		err = r.store.GrowTree(ctx, func(tree *store.Tree) error {
+			grown = tree
+			return r.extendTree(ctx, tree, min(target, tree.Checkpoint.Size+maxGrowth))
 		})
-		if err != nil || size < 0 { // another replica is at it
-			return err
+		if err == nil && grown == nil { // another replica is at it, which says nothing of a problem
+			return nil
+		} else if err == nil {
+			r.logSize.Store(grown.Checkpoint.Size)
 		}
-		r.logSize.Store(size)
 	}
-	return nil
+	r.logProblem.Store(&err)
+	return err
 }
 
 func (r *Registry) extendTree(ctx context.Context, tree *store.Tree, size int64) error {
-	old, t := tree.Checkpoint, newTiles(tree.Tile)
-	if size <= old.Size {
-		return nil
-	}
-	// Never sign on top of tiles that someone changed.
-	if text, err := t.checkpointText(tree.Origin, old.Size); err != nil {
-		return err
-	} else if old.Note != "" && !strings.HasPrefix(old.Note, text) {
-		return errors.New("the stored tiles do not match the last checkpoint")
-	}
-	events, err := tree.Events(old.Size, size)
+	signer, err := r.logSigner(ctx)
 	if err != nil {
 		return err
 	}
-	changed := map[tileID]bool{}
-	for n := old.Size; n < size; n++ {
-		if len(events) == 0 || events[0].Seq != n {
-			return fmt.Errorf("the journal lacks event %d", n)
+	edge, err := r.signedEdge(tree, signer.key)
+	if err != nil || size <= edge.Size {
+		return err
+	}
+	start := edge.Size
+	events, err := tree.Events(start, size)
+	if err != nil {
+		return err
+	}
+	save := func(tile tlog.Tile, hashes []byte) { tree.SaveTile(tile.L, tile.N, hashes) }
+	for ; edge.Size < size; events = events[1:] {
+		if len(events) == 0 || events[0].Seq != edge.Size {
+			return fmt.Errorf("the journal lacks event %d, so the database was edited: put the row back", edge.Size)
 		}
 		leaf, err := events[0].Leaf()
 		if err != nil {
 			return err
 		}
-		if err := t.add(0, n, tlog.RecordHash(leaf), changed); err != nil {
-			return err
+		edge.Append(tlog.RecordHash(leaf), save)
+	}
+	for tile, hashes := range edge.Tiles() {
+		if shift := tiles.Height * tile.L; start>>shift != size>>shift {
+			save(tile, hashes)
 		}
-		events = events[1:]
 	}
-	text, err := t.checkpointText(tree.Origin, size)
+	signed, err := signer.checkpoint(edge)
 	if err != nil {
 		return err
 	}
-	key := r.signerFor(ctx, r.view().keys.active(aip.PurposeLog))
-	_, verifier, err := noteVerifier(tree.Origin, key.Public)
-	if err != nil {
-		return err
-	}
-	signed, err := note.Sign(&note.Note{Text: text}, noteSigner{verifier, key})
-	if err != nil {
-		return err
-	}
-	for id := range changed {
-		tree.SaveTile(id.level, id.n, t.loaded[id])
-	}
-	tree.Count(old.Size, size)
-	tree.Checkpoint = store.Checkpoint{Size: size, Note: string(signed)}
+	tree.Count(start, size)
+	tree.Checkpoint = store.Checkpoint{Size: size, Note: signed}
 	return nil
 }
 
-func noteVerifier(origin string, key aip.PublicKey) (string, note.Verifier, error) {
-	public, _ := key.Crypto().(ed25519.PublicKey)
-	text, err := note.NewEd25519VerifierKey(origin, public)
-	if err != nil {
-		return "", nil, err
+// signedEdge returns the stored tree if it is the one that the log key last signed, so that the key
+// never endorses an edit. Only an auditor can notice a rollback that this process did not live through.
+func (r *Registry) signedEdge(tree *store.Tree, key translog.Key) (tiles.Edge, error) {
+	stored, seen := tree.Checkpoint, r.logSize.Load()
+	if stored.Size < seen || (stored.Note == "" && seen > 0) {
+		return tiles.Edge{}, fmt.Errorf("the checkpoint of %d entries is gone from the database: run `registryctl log audit` before you restart", seen)
 	}
-	verifier, err := note.NewVerifier(text)
-	return text, verifier, err
+	edge, err := tiles.ReadEdge(stored.Size, storedTiles(tree.Tile))
+	if err != nil {
+		return edge, err
+	}
+	signed, err := key.VerifyCheckpoint(stored.Note)
+	if stored.Note == "" { // a new log, or one that goes on from a backup under a new key
+		signed, err = edge.Tree()
+	}
+	if err != nil || !edge.Matches(signed) {
+		return edge, errors.New("the stored tree is not the one that the log key signed, so the database was edited: run `registryctl log audit`")
+	}
+	return edge, nil
 }
 
-type noteSigner struct {
+// logSigner is the log key, as a note.Signer.
+type logSigner struct {
 	note.Verifier
-	key aip.Signer
+	key     translog.Key
+	private aip.Signer
 }
 
-func (s noteSigner) Sign(message []byte) ([]byte, error) { return s.key.Sign(message) }
+func (r *Registry) logSigner(ctx context.Context) (s logSigner, err error) {
+	s.private = r.signerFor(ctx, r.view().keys.active(aip.PurposeLog))
+	public, _ := s.private.Public.Crypto().(ed25519.PublicKey)
+	text, err := note.NewEd25519VerifierKey(r.identity.LogOrigin, public)
+	if err != nil {
+		return s, err
+	}
+	if s.key, err = translog.ParseKey(text); err != nil {
+		return s, err
+	}
+	s.Verifier, err = note.NewVerifier(text)
+	return s, err
+}
+
+func (s logSigner) Sign(message []byte) ([]byte, error) { return s.private.Sign(message) }
+
+func (s logSigner) checkpoint(edge tiles.Edge) (string, error) {
+	tree, err := edge.Tree()
+	if err != nil {
+		return "", err
+	}
+	signed, err := note.Sign(&note.Note{Text: fmt.Sprintf("%s\n%d\n%s\n", s.Name(), tree.N, tree.Hash)}, s)
+	if err != nil {
+		return "", err
+	}
+	// One faulty signature, once stored, would stop the log for good.
+	_, err = s.key.VerifyCheckpoint(string(signed))
+	return string(signed), err
+}

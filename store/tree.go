@@ -34,7 +34,6 @@ func (s *Store) Tile(ctx context.Context, level int, n int64) ([]byte, error) {
 // Tree is a transaction that holds the checkpoint's lock. It does not hold up the journal's writers.
 type Tree struct {
 	Checkpoint Checkpoint
-	Origin     string
 
 	ctx    context.Context
 	tx     pgx.Tx
@@ -57,12 +56,12 @@ func (s *Store) GrowTree(ctx context.Context, grow func(*Tree) error) error {
 	} else if err != nil {
 		return err
 	}
-	if t.Origin, err = one(ctx, tx, pgx.RowTo[string], `SELECT log_origin FROM identity`); err != nil {
+	before := t.Checkpoint
+	if err := grow(t); err != nil || t.Checkpoint == before {
 		return err
 	}
-	if err := grow(t); err != nil {
-		return err
-	}
+	// A checkpoint that was served must outlast a crash.
+	t.writes.Queue(`SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`)
 	t.writes.Queue(`UPDATE checkpoint SET size = $1, note = $2`, t.Checkpoint.Size, t.Checkpoint.Note)
 	if err := tx.SendBatch(ctx, &t.writes).Close(); err != nil {
 		return classify(err)

@@ -1,6 +1,10 @@
 package web
 
-import "net/http"
+import (
+	"net/http"
+
+	"github.com/agentroot/agentroot/registry"
+)
 
 var isPlainText = []string{"text/plain; charset=utf-8"}
 
@@ -26,6 +30,12 @@ func (s *Server) tile(entries bool) func(*call) error {
 		// Not for a year, as C2SP suggests: a restore gives the same paths to a new log.
 		if !entries && !s.config.PrivateReads {
 			c.header().Set("Cache-Control", "public, max-age=3600")
+		}
+		if entries {
+			if c.header()["Vary"] = byEncoding; acceptsGzip(c.Request().Header.Get("Accept-Encoding")) {
+				c.header().Set("Content-Encoding", "gzip")
+				tile = (&registry.Document{Body: tile}).Gzip()
+			}
 		}
 		return c.send(http.StatusOK, []string{"application/octet-stream"}, tile)
 	}
