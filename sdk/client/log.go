@@ -1,0 +1,46 @@
+package client
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/translog"
+)
+
+// LogKey returns the key that the registry says its transparency log has. Pin it: a key that is
+// fetched along with each proof holds the registry to nothing.
+func (c *Client) LogKey(ctx context.Context) (translog.Key, error) {
+	body, status, err := c.do(ctx, request{path: "/v1/log/key", public: true})
+	if err != nil {
+		return translog.Key{}, err
+	}
+	key, err := translog.ParseKey(string(body))
+	if err != nil {
+		return key, c.unexpected(status, "something that is not a log key")
+	}
+	return key, nil
+}
+
+// Checkpoint returns the log's latest checkpoint, for translog.Key.VerifyCheckpoint to check.
+func (c *Client) Checkpoint(ctx context.Context) (string, error) {
+	body, _, err := c.do(ctx, request{path: "/v1/log/checkpoint"})
+	return string(body), err
+}
+
+// LogTile returns a C2SP tile by its path after tile/, such as 0/x001/234.p/5. Those under entries/ need a reader.
+func (c *Client) LogTile(ctx context.Context, path string) ([]byte, error) {
+	// A cache could hide an edit, or hold the tiles of the log from before a restore.
+	body, _, err := c.do(ctx, request{path: (&url.URL{Path: "/v1/log/tile/" + path}).EscapedPath(), header: http.Header{"Cache-Control": {"no-cache"}}})
+	return body, err
+}
+
+// InclusionProof returns the proof for an AID of any revision, for translog.Key.VerifyInclusion to check.
+func (c *Client) InclusionProof(ctx context.Context, document []byte) (*api.InclusionProof, error) {
+	agentID, aidHash, err := translog.Identify(document)
+	if err != nil {
+		return nil, err
+	}
+	return call[api.InclusionProof](ctx, c, request{path: "/v1/agents/" + url.PathEscape(agentID) + "/proof", query: url.Values{"aid_sha256": {aidHash}}})
+}

@@ -1,0 +1,75 @@
+package verifier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/translog"
+)
+
+// VerifyLoggedAID is VerifyAID that also demands proof that the AID is in the transparency log, so that
+// one signed in secret with a stolen root is refused. logKey comes from your configuration.
+//
+// It asks the registry for the proof each time. An offline verifier cannot: there, call VerifyAID,
+// and logKey.VerifyInclusion with a saved proof.
+func (v *Verifier) VerifyLoggedAID(ctx context.Context, document []byte, logKey translog.Key) (*aip.AID, error) {
+	aid, err := v.VerifyAID(ctx, document) // first, so that a stranger's document causes no request
+	if err != nil {
+		return nil, err
+	}
+	agentID, aidHash, err := translog.Identify(document)
+	if err != nil {
+		return nil, err
+	}
+	proof, err := v.fetchProof(ctx, agentID, aidHash)
+	if errors.Is(err, translog.NotLogged) {
+		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("%w: it has no inclusion proof: %w", ErrUnavailable, err)
+	}
+	if _, err := logKey.VerifyInclusion(document, proof); err != nil {
+		return nil, err
+	}
+	return aid, nil
+}
+
+func (v *Verifier) fetchProof(ctx context.Context, agentID, aidHash string) (proof api.InclusionProof, err error) {
+	if v.registry == nil {
+		return proof, errors.New("it is offline")
+	}
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.registry.base+"/v1/agents/"+url.PathEscape(agentID)+"/proof?aid_sha256="+aidHash, nil)
+	if err != nil {
+		return proof, err
+	}
+	if v.registry.credential != "" {
+		request.Header.Set("Authorization", "Bearer "+v.registry.credential)
+	}
+	response, err := v.registry.client.Do(request)
+	if err != nil {
+		return proof, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(response.Body, 1<<20))
+	if err != nil {
+		return proof, err
+	}
+	var problem api.Problem
+	switch {
+	case response.StatusCode == http.StatusOK:
+		err = strictjson.Unmarshal(body, &proof)
+	case strictjson.Unmarshal(body, &problem) == nil && problem.Code == string(translog.NotLogged):
+		err = &aip.Error{Code: translog.NotLogged, Detail: "the AID is signed by the registry's root, but is not in its transparency log"}
+	default:
+		err = fmt.Errorf("%s answered %d: %.300q", request.URL, response.StatusCode, problem.Detail)
+	}
+	return proof, err
+}
