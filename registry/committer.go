@@ -142,5 +142,27 @@ func apply(tx *store.Tx, batch []*job) (err error) {
 			}
 		}
 	}
-	return admit(tx, registrations)
+	if len(registrations) == len(batch) {
+		return admit(tx, registrations) // spares the common batch its savepoint: if this fails, no change is lost
+	}
+	return admitApart(tx, registrations)
+}
+
+// admitApart keeps a registration whose row the database refuses from undoing the rest of the transaction.
+func admitApart(tx *store.Tx, jobs []*job) error {
+	if len(jobs) == 0 {
+		return nil
+	}
+	refusal, err := tx.Try(func(tx *store.Tx) error { return admit(tx, jobs) })
+	if refusal == nil || err != nil {
+		return err
+	}
+	if len(jobs) == 1 {
+		jobs[0].err = refusal
+		return nil
+	}
+	if err := admitApart(tx, jobs[:len(jobs)/2]); err != nil {
+		return err
+	}
+	return admitApart(tx, jobs[len(jobs)/2:])
 }

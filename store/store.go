@@ -2,6 +2,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -136,7 +137,7 @@ func classify(err error) error {
 	}
 	// Connection, transaction state (read-only), rollback, resources, shutdown, and I/O.
 	passing := []string{"08", "25", "40", "53", "57", "58"}
-	if e, ok := errors.AsType[*pgconn.PgError](err); ok && e.Severity == "ERROR" &&
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok && cmp.Or(e.SeverityUnlocalized, e.Severity) == "ERROR" &&
 		!slices.ContainsFunc(passing, func(class string) bool { return strings.HasPrefix(e.Code, class) }) {
 		return err
 	}

@@ -68,19 +68,25 @@ func (s *Store) Update(ctx context.Context, now time.Time, change func(*Tx) erro
 // Try runs one request's change. If that fails, it alone is undone and its error is the first result.
 // The second result is a failure of the whole transaction.
 func (tx *Tx) Try(change func(*Tx) error) (refusal, err error) {
-	head, events := tx.Head, len(tx.events)
-	tx.write(`SAVEPOINT request`)
+	head := tx.Head
+	// Each side of the savepoint writes its own events, so that one which the database refuses fails this change alone.
+	boundary := func(sql string) {
+		tx.writeEvents()
+		tx.events = nil
+		tx.write(sql)
+	}
+	boundary(`SAVEPOINT request`)
 	if err := tx.flush(); err != nil {
 		return nil, err
 	}
 	if refusal = change(tx); refusal == nil {
-		tx.write(`RELEASE request`)
+		boundary(`RELEASE request`)
 		refusal = tx.flush()
 	}
 	if refusal == nil || errors.Is(refusal, ErrUnavailable) {
 		return nil, refusal
 	}
-	tx.Head, tx.events, tx.pending = head, tx.events[:events], &pgx.Batch{}
+	tx.Head, tx.events, tx.pending = head, nil, &pgx.Batch{}
 	_, err = tx.conn.Exec(tx.ctx, `ROLLBACK TO request; RELEASE request`)
 	return refusal, classify(err)
 }
