@@ -26,10 +26,11 @@ type storageFlags struct {
 	MasterKeyFile string `type:"path" placeholder:"FILE" help:"Seals software keys; replicas share it (master.key in the data directory)."`
 }
 
+// tokenFlags name their variables, which kong would spell PKCS_11.
 type tokenFlags struct {
-	Module  string `name:"pkcs11-module" placeholder:"FILE" help:"The PKCS#11 library."`
-	Token   string `name:"pkcs11-token" placeholder:"LABEL" help:"The token's label."`
-	PINFile string `name:"pkcs11-pin-file" placeholder:"FILE" help:"Holds the token's user PIN."`
+	Module  string `name:"pkcs11-module" env:"REGISTRY_PKCS11_MODULE" placeholder:"FILE" help:"The PKCS#11 library."`
+	Token   string `name:"pkcs11-token" env:"REGISTRY_PKCS11_TOKEN" placeholder:"LABEL" help:"The token's label."`
+	PINFile string `name:"pkcs11-pin-file" env:"REGISTRY_PKCS11_PIN_FILE" placeholder:"FILE" help:"Holds the token's user PIN."`
 }
 
 // resources is what a command has opened.
