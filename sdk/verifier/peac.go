@@ -1,0 +1,167 @@
+package verifier
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/peac"
+)
+
+// PublisherConfig holds a publisher's settings. All are optional.
+type PublisherConfig struct {
+	// PublicURL is where agents reach the publisher. Give it a path only if a proxy strips that path.
+	// The default is the origin of the verifier's audience.
+	PublicURL string
+	// Issuer is the publisher's name in the receipt context. The default is the origin of PublicURL.
+	Issuer string
+	// Policy defaults to peac.DefaultPolicy.
+	Policy *peac.Policy
+	// DirectoryTTL is how long an agent's keys and claims are cached: a minute by default, and an hour at most.
+	// Revocations and corrections do not wait for it.
+	DirectoryTTL time.Duration
+	// MaxBody bounds a signed request's body, which is held in memory. The default is 1 MiB.
+	MaxBody int64
+	// AllowUnsigned lets requests with no identity at all through Middleware, for a site that people use too.
+	AllowUnsigned bool
+}
+
+// Publisher checks PEAC attestations and RFC 9421 signatures. It fetches from its verifier's registry alone,
+// and never from a URL that a request names. It is safe for concurrent use.
+type Publisher struct {
+	config PublisherConfig
+	policy peac.Policy
+	owners *owners
+}
+
+// Publisher returns one that shares the verifier's revocations, nonce store and credential, and ends with it.
+func (v *Verifier) Publisher(config PublisherConfig) (*Publisher, error) {
+	config.PublicURL = strings.TrimRight(cmp.Or(config.PublicURL, peac.Origin(v.expected.Audience)), "/")
+	config.DirectoryTTL, config.MaxBody = cmp.Or(config.DirectoryTTL, time.Minute), cmp.Or(config.MaxBody, 1<<20)
+	policy := *cmp.Or(config.Policy, new(peac.DefaultPolicy()))
+	switch {
+	case v.registry == nil:
+		return nil, errors.New("an offline verifier cannot look up agents' keys: make it with New")
+	case peac.Origin(config.PublicURL) == "" || strings.ContainsAny(config.PublicURL, "?#"):
+		return nil, errors.New("the publisher's PublicURL must be like https://publisher.example.com, with no user, query or fragment")
+	case config.DirectoryTTL < 0 || config.DirectoryTTL > time.Hour:
+		return nil, errors.New("the publisher's DirectoryTTL must be from zero to an hour")
+	case config.MaxBody < 0:
+		return nil, errors.New("the publisher's MaxBody must not be negative")
+	}
+	if err := policy.Validate(); err != nil {
+		return nil, err
+	}
+	return &Publisher{config, policy, newOwners(v, config.DirectoryTTL)}, nil
+}
+
+// Verify checks a request that went to the publisher's origin, and spends its nonce. A refusal is a *peac.Error;
+// one with the code peac.DirectoryUnavailable is no verdict.
+func (p *Publisher) Verify(ctx context.Context, request peac.Request) (*peac.Identity, error) {
+	if origin := peac.Origin(request.URL); origin != "" && origin != peac.Origin(p.config.PublicURL) {
+		return nil, &peac.Error{Code: peac.BindingMismatch, Detail: "the request's URL is not this publisher's"}
+	}
+	request.Issuer = cmp.Or(request.Issuer, p.config.Issuer)
+	return p.policy.Verify(ctx, p.owners, request, p.owners.now())
+}
+
+type identityKey struct{}
+
+// IdentityFromContext returns the agent that a Publisher's Middleware accepted for this request.
+func IdentityFromContext(ctx context.Context) (*peac.Identity, bool) {
+	identity, ok := ctx.Value(identityKey{}).(*peac.Identity)
+	return identity, ok
+}
+
+// Middleware passes to next only the requests of registered agents. next finds the agent with
+// IdentityFromContext, in X-Agent-Id and on the request's span; the client's own X-Agent-* headers are gone.
+// A refusal is a peac.Problem.
+func (p *Publisher) Middleware(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		signed := peac.Signed(r.Header)
+		if !signed && p.config.AllowUnsigned {
+			next.ServeHTTP(w, withoutAgentHeaders(r.Context(), r))
+			return
+		}
+		request := p.describe(r)
+		var err error
+		if signed && r.Body != nil {
+			request.Body, err = io.ReadAll(http.MaxBytesReader(w, r.Body, p.config.MaxBody))
+		}
+		var identity *peac.Identity
+		if err == nil {
+			identity, err = p.Verify(r.Context(), request)
+		}
+		if err != nil {
+			p.refuse(w, r, err)
+			return
+		}
+		trace.SpanFromContext(r.Context()).SetAttributes(attribute.String("peac.agent_id", identity.AgentID),
+			attribute.String("peac.control_type", identity.ControlType), attribute.String("peac.key_id", identity.KeyID))
+		r = withoutAgentHeaders(context.WithValue(r.Context(), identityKey{}, identity), r)
+		r.Header.Set("X-Agent-Id", identity.AgentID)
+		r.Body = io.NopCloser(bytes.NewReader(request.Body))
+		next.ServeHTTP(w, r)
+	})
+}
+
+// describe says where r was sent by the settings, as the client chooses Host and X-Forwarded-*.
+func (p *Publisher) describe(r *http.Request) peac.Request {
+	target := r.RequestURI // http.StripPrefix changes r.URL
+	if !strings.HasPrefix(target, "/") {
+		u, err := url.ParseRequestURI(target)
+		if err != nil {
+			u = r.URL
+		}
+		target = "/" + strings.TrimPrefix(u.RequestURI(), "/")
+	}
+	request := peac.Request{Method: r.Method, URL: p.config.PublicURL + target, Header: r.Header.Clone()}
+	origin := peac.Origin(p.config.PublicURL)
+	scheme, host, _ := strings.Cut(origin, "://")
+	if peac.Origin(scheme+"://"+r.Host) == origin {
+		host = r.Host // as the agent spelled it
+	}
+	request.Header.Set("Host", host)
+	if r.TLS != nil && len(r.TLS.PeerCertificates) > 0 {
+		request.Certificate = r.TLS.PeerCertificates[0]
+	}
+	return request
+}
+
+func (p *Publisher) refuse(w http.ResponseWriter, r *http.Request, err error) {
+	refusal, ok := errors.AsType[*peac.Error](err)
+	if !ok {
+		refusal = &peac.Error{Code: peac.InvalidFormat, Detail: "the body did not arrive whole: send it again"}
+	}
+	problem := refusal.Problem(r.URL.EscapedPath())
+	var body any = problem
+	header := w.Header()
+	switch _, tooLarge := errors.AsType[*http.MaxBytesError](err); {
+	case tooLarge:
+		problem.Status = http.StatusRequestEntityTooLarge
+		body = api.Problem{Type: "about:blank", Title: http.StatusText(problem.Status), Status: problem.Status,
+			Code: "body_too_large", Detail: "the body is larger than this publisher verifies: send less"}
+	case problem.Status == http.StatusUnauthorized:
+		header.Set("WWW-Authenticate", "PEAC")
+	case problem.Status == http.StatusServiceUnavailable:
+		p.owners.complain.Do(func() { p.owners.log.Warn("requests are being refused without a verdict", "error", err) })
+		header.Set("Retry-After", "1")
+	}
+	text, _ := strictjson.Marshal(body) // cannot fail
+	header.Set("Content-Type", "application/problem+json")
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Cache-Control", "no-store")
+	w.WriteHeader(problem.Status)
+	_, _ = w.Write(append(text, '\n'))
+}
