@@ -49,7 +49,7 @@ func groupKeys(keys []api.Key, now time.Time) (groups []keyGroup) {
 			case aip.StatusPending:
 				g.Spare = key
 			case aip.StatusRetired, aip.StatusRevoked:
-				// The last to end stays for a day, so that an operator sees what was done.
+				// Those that ended last stay for a day, so that an operator sees what was done.
 				if key.AIDsToSign == 0 && (now.Sub(endOf(key)) > day || len(g.Keys) >= 5) {
 					continue
 				}
@@ -75,7 +75,7 @@ func (g *keyGroup) place(t time.Time) percent {
 func (g *keyGroup) stages(key api.Key, now time.Time) (stages []stage) {
 	add := func(status aip.KeyStatus, from, to time.Time, ahead bool) {
 		if !from.IsZero() && to.After(from) {
-			stages = append(stages, stage{box{X: g.place(from), Width: max(g.place(to)-g.place(from), 0.4)}, status, from, to, ahead})
+			stages = append(stages, stage{box{X: g.place(from), Width: max(g.place(to)-g.place(from), 1)}, status, from, to, ahead})
 		}
 	}
 	end := cmp.Or(endOf(key), now)

@@ -2,17 +2,10 @@ package console
 
 import (
 	"context"
-	"crypto/sha256"
 	"encoding/base64"
-	"errors"
-	"fmt"
-	"strings"
 
-	"golang.org/x/mod/sumdb/note"
-	"golang.org/x/mod/sumdb/tlog"
-
-	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/translog"
 	"github.com/agentroot/agentroot/registry"
 )
 
@@ -26,10 +19,14 @@ type proofView struct {
 
 // prove never fails the page, which an operator needs most when something is broken.
 func (c *Console) prove(ctx context.Context, agent agentView) (v proofView) {
-	if agent.Claims.RegistrySignature == "" {
-		return proofView{Missing: "the key that signed this AID is revoked, and the AID was not signed again, so there is nothing to prove"}
+	if agent.Claims.AgentID != "" && agent.Claims.RegistrySignature == "" {
+		return proofView{Missing: "this AID has no signature, as after its signing key is revoked, so there is nothing to prove"}
 	}
-	key, err := c.registry.LogKey()
+	var key translog.Key
+	text, err := c.registry.LogKey()
+	if err == nil {
+		key, err = translog.ParseKey(text)
+	}
 	if err == nil {
 		v.InclusionProof, err = c.registry.Proof(ctx, agent.AgentID)
 	}
@@ -42,37 +39,11 @@ func (c *Console) prove(ctx context.Context, agent agentView) (v proofView) {
 	for _, hash := range v.Hashes {
 		v.Path = append(v.Path, base64.StdEncoding.EncodeToString(hash))
 	}
-	if v.Size, err = checkProof(v.InclusionProof, key, agent.AID); err != nil {
-		v.Fault = fmt.Sprintf("%v: run `registryctl log audit` to find what was altered", err)
+	if inclusion, err := key.VerifyInclusion(agent.AID, v.InclusionProof); err != nil {
+		v.Fault = err.Error()
+	} else {
+		v.Size = inclusion.Tree.N
 	}
 	return v
 }
 
-// checkProof returns the size of the tree that holds the AID.
-func checkProof(proof api.InclusionProof, key string, aid []byte) (int64, error) {
-	verifier, err := note.NewVerifier(key)
-	if err != nil {
-		return 0, err
-	}
-	checkpoint, err := note.Open([]byte(proof.Checkpoint), note.VerifierList(verifier))
-	if err != nil {
-		return 0, errors.New("the checkpoint lacks the log's signature")
-	}
-	_, body, _ := strings.Cut(checkpoint.Text, "\n")
-	tree, err := tlog.ParseTree([]byte("go.sum database tree\n" + body)) // the same form, but for its first line
-	if err != nil {
-		return 0, err
-	}
-	path := make(tlog.RecordProof, len(proof.Hashes))
-	for i, hash := range proof.Hashes {
-		copy(path[i][:], hash)
-	}
-	if tlog.CheckRecord(path, tree.N, tree.Hash, proof.Index, tlog.RecordHash(proof.Leaf)) != nil {
-		return 0, errors.New("the journal's entry is not the one that the checkpoint covers")
-	}
-	var leaf api.Leaf
-	if strictjson.Unmarshal(proof.Leaf, &leaf) != nil || leaf.AIDHash != fmt.Sprintf("%x", sha256.Sum256(aid)) {
-		return 0, errors.New("the stored AID is not the one that the log recorded")
-	}
-	return tree.N, nil
-}

@@ -27,7 +27,7 @@ var files embed.FS
 // templates holds each page with the layout and the other shared parts.
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	shared := template.Must(template.New("").Funcs(template.FuncMap{
-		"text": terminal.Safe, "prose": prose, "number": number[int64], "count": count[int64], "short": short, "asset": asset,
+		"text": terminal.Safe, "prose": prose, "number": number, "count": count, "short": short, "asset": asset,
 	}).ParseFS(files, "templates/shared/*.html"))
 	names, _ := fs.Glob(files, "templates/*.html")
 	pages := map[string]*template.Template{}

@@ -1,7 +1,7 @@
 package console
 
 import (
-	"strconv"
+	"fmt"
 	"strings"
 	"time"
 	"unicode"
@@ -12,16 +12,16 @@ import (
 
 const day = 24 * time.Hour
 
-// number groups the thousands of a count.
-func number[N int | int64](n N) string {
-	digits := strconv.FormatInt(int64(n), 10)
+// number groups the thousands of an integer, of whichever type a template has.
+func number(n any) string {
+	digits := fmt.Sprint(n)
 	for i := len(digits) - 3; i > 0 && digits[i-1] != '-'; i -= 3 {
 		digits = digits[:i] + "," + digits[i:]
 	}
 	return digits
 }
 
-func count[N int | int64](n N, noun string) string {
+func count(n int64, noun string) string {
 	if n != 1 {
 		noun += "s"
 	}
