@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,6 +19,8 @@ import (
 
 // secretPrefix lets secret scanners, and us, tell a credential from other bearer values.
 const secretPrefix = "agr_"
+
+var secretPattern = regexp.MustCompile(secretPrefix + `[A-Z2-7]{52}`)
 
 var errCredential = refuse(Unauthenticated, "invalid_credential", "the credential is not known here: check it, or ask an admin for one")
 

@@ -30,6 +30,14 @@ func checkText(field, text string, limit int) error {
 	if utf8.RuneCountInString(text) > limit {
 		return invalid("%s is longer than %d characters: shorten it", field, limit)
 	}
+	return checkNoCredential(field, text)
+}
+
+// checkNoCredential keeps a credential out of AIDs, the list and the journal, from which nothing can be taken back.
+func checkNoCredential(field, text string) error {
+	if secretPattern.MatchString(text) {
+		return invalid("%s holds a credential, which others could then read: leave it out, and end a leaked one by its id with `registryctl credentials revoke`", field)
+	}
 	return nil
 }
 
@@ -87,7 +95,7 @@ func checkMetadata(metadata json.RawMessage) (json.RawMessage, error) {
 	case len(canonical) == len("{}"):
 		return nil, nil
 	default:
-		return canonical, nil
+		return canonical, checkNoCredential("metadata", string(canonical))
 	}
 }
 

@@ -70,8 +70,15 @@ func (c *call) readBody() (err error) {
 
 // decode reads the body as JSON, whatever its Content-Type. No body is the same as {}.
 func (c *call) decode(v any) error {
-	if len(bytes.TrimSpace(c.body)) == 0 {
+	if query := c.Request().URL.RawQuery; query != "" { // such as ?dry_run=true, which must not be passed over
+		name, _, _ := strings.Cut(query, "=")
+		return invalid("%.60q is in the query, and this route reads its JSON body alone: move it there", name)
+	}
+	switch body := bytes.TrimSpace(bytes.TrimPrefix(c.body, []byte("\ufeff"))); {
+	case len(body) == 0:
 		return nil
+	case string(body) == "null":
+		return invalid("the JSON must be an object")
 	}
 	err := strictjson.Decode(c.body, v)
 	if _, ok := errors.AsType[*strictjson.Error](err); ok {

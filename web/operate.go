@@ -60,6 +60,9 @@ func (s *Server) listCredentials(c *call) error {
 }
 
 func (s *Server) revokeCredential(c *call) error {
+	if err := c.query().done(); err != nil {
+		return err
+	}
 	return c.answer(s.registry.RevokeCredential(c.ctx(), c.who(), c.param("id")))
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"regexp"
 	"runtime/debug"
 	"strconv"
 	"time"
@@ -18,6 +19,9 @@ var (
 	noStore = []string{"no-store"}
 	isJSON  = []string{"application/json"}
 )
+
+// secretInPath matches a credential or a JWT.
+var secretInPath = regexp.MustCompile(`agr_[A-Z2-7]{8,}|eyJ[\w.-]{16,}`)
 
 // wrap puts a route behind the steps that every request takes.
 func (s *Server) wrap(route route) echo.HandlerFunc {
@@ -87,8 +91,9 @@ func (s *Server) logRequest(c *call, route *route, refused refusal, took time.Du
 	if !s.config.Log.Enabled(req.Context(), level) {
 		return
 	}
-	// The query is left out: a careless client may put a secret there.
-	attrs := []slog.Attr{slog.String("id", c.id), slog.String("method", req.Method), slog.String("path", req.URL.Path[:min(len(req.URL.Path), 512)]),
+	// The query is left out: a careless client may put a secret there, or in the place of an id.
+	path := secretInPath.ReplaceAllLiteralString(req.URL.Path[:min(len(req.URL.Path), 512)], "REDACTED")
+	attrs := []slog.Attr{slog.String("id", c.id), slog.String("method", req.Method), slog.String("path", path),
 		slog.Int("status", status), slog.Float64("ms", float64(took.Microseconds())/1000), slog.String("address", c.address().String())}
 	if c.actor.Credential != nil {
 		attrs = append(attrs, slog.String("credential_id", c.actor.Credential.ID))

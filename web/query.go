@@ -52,6 +52,9 @@ func (q *query) time(name string) time.Time {
 	if err != nil && text != "" {
 		q.fail("%s must be an RFC 3339 time, such as 2030-01-31T12:00:00Z", name)
 	}
+	if err == nil && t.IsZero() { // to a filter, the zero time is no bound at all
+		return t.Add(time.Nanosecond)
+	}
 	return t
 }
 
@@ -74,7 +77,7 @@ func (q *query) page() api.Page {
 // done returns the first fault, counting a parameter that nothing asked for.
 func (q *query) done() error {
 	if len(q.values) > 0 {
-		q.fail("%.60q is not a parameter of this route: use %s", slices.Min(slices.Collect(maps.Keys(q.values))), strings.Join(q.known, ", "))
+		q.fail("%.60q is not a parameter of this route: use %s", slices.Min(slices.Collect(maps.Keys(q.values))), cmp.Or(strings.Join(q.known, ", "), "none"))
 	}
 	return q.err
 }

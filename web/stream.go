@@ -68,10 +68,10 @@ func (s *Server) awaitChange(c *call, out eventWriter, changed <-chan struct{}, 
 	for {
 		select {
 		case <-changed:
-			return true
+			return s.mayStillRead(c)
 		case <-beat:
 			// Cut off, this replica hears of no revocation. Heartbeats would hide that from the client.
-			if s.registry.Health().Database != "ok" || s.authorize(c, &route{access: open, class: polling}) != nil || out.write([]byte(": \n\n")) != nil {
+			if s.registry.Health().Database != "ok" || !s.mayStillRead(c) || out.write([]byte(": \n\n")) != nil {
 				return false
 			}
 		case <-c.ctx().Done():
@@ -80,6 +80,11 @@ func (s *Server) awaitChange(c *call, out eventWriter, changed <-chan struct{}, 
 			return false
 		}
 	}
+}
+
+// mayStillRead checks a stream's credential again, since the stream may outlast it.
+func (s *Server) mayStillRead(c *call) bool {
+	return s.authorize(c, &route{access: open, class: polling}) == nil
 }
 
 type eventWriter struct {
