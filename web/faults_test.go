@@ -1,0 +1,261 @@
+package web_test
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/internal/registrytest"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/web"
+)
+
+// stall holds the journal's lock until the result is called, and returns once request waits for it.
+func (s site) stall(request func()) (release func()) {
+	conn := s.database()
+	_, err := conn.Exec(s.t.Context(), `BEGIN; SELECT FROM head FOR UPDATE`)
+	s.ok(err)
+	var running sync.WaitGroup
+	running.Go(request)
+	s.until("a request waits for the lock", func() (waits bool) {
+		s.ok(conn.QueryRow(s.t.Context(), `SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid))`).Scan(&waits))
+		return waits
+	})
+	return func() {
+		s.ok(conn.Close(s.t.Context()))
+		running.Wait()
+	}
+}
+
+func (s site) queued() (total int) {
+	for line := range strings.Lines(string(s.do("GET /metrics", "", nil).body)) {
+		var name string
+		var n int
+		if _, err := fmt.Sscan(line, &name, &n); err == nil && strings.HasPrefix(name, "agentroot_commit_queue") {
+			total += n
+		}
+	}
+	return total
+}
+
+func TestOneFailureSparesItsBatch(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.sql(`ALTER TABLE agents ADD CHECK (id NOT LIKE 'poison%'); ALTER TABLE journal ADD CHECK (reason <> 'poison')`)
+	s.register("agent")
+	type request struct {
+		line   string
+		body   any
+		status int
+	}
+	register := func(id string, status int) request {
+		return request{"POST /v1/agents", newHolder(id).registration(), status}
+	}
+	revoke := func(target, reason string, status int) request {
+		return request{"POST /v1/revoke", api.Revoke{Type: "token", Target: target, Reason: reason}, status}
+	}
+	for name, batch := range map[string][]request{
+		"registrations":    {register("a1", 201), register("poison1", 500), register("agent", 409), register("a2", 201)},
+		"a refused row":    {register("b1", 201), register("poison2", 500), revoke("b", "", 200), {"POST /v1/agents/agent/suspend", nil, 200}},
+		"a refused event":  {register("c1", 201), revoke("c", "", 200), revoke("poisoned", "poison", 500), {"PATCH /v1/agents/agent", `{"name":"c"}`, 200}},
+		"a refused change": {register("d1", 201), revoke("d", "", 200), {"POST /v1/agents/nobody/suspend", nil, 404}},
+	} {
+		s.run(name, func(s site) {
+			release := s.stall(func() { s.admin("POST /v1/agents/nobody/reinstate", nil).want(404) })
+			var requests sync.WaitGroup
+			for _, r := range batch {
+				requests.Go(func() { s.admin(r.line, r.body).want(r.status) })
+			}
+			s.until("all are queued", func() bool { return s.queued() == len(batch) })
+			release()
+			requests.Wait()
+		})
+	}
+	s.is("agents", s.stats().Agents, api.AgentCounts{Active: 5, Suspended: 1})
+	s.is("revoked tokens", len(s.list("").Tokens), 3)
+	events := bodyOf[api.EventList](s.admin("GET /v1/audit?order=asc", nil)).Events
+	s.is("events", len(events), s.stats().Events)
+	for i, event := range events {
+		s.is("the event's number", event.Seq, i)
+		s.is("a refused request's event", strings.HasPrefix(event.Subject, "poison"), false)
+	}
+}
+
+func TestACutOffReplica(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	agent := s.register("agent")
+	s.revoke("token", "known")
+	config, err := pgx.ParseConfig(s.Options.DatabaseURL)
+	s.ok(err)
+	name := config.Database
+	config.Database = "postgres"
+	conn, err := pgx.ConnectConfig(t.Context(), config)
+	s.ok(err)
+	defer conn.Close(t.Context())
+	exec := func(sql string) {
+		_, err := conn.Exec(t.Context(), fmt.Sprintf(sql, name))
+		s.ok(err)
+	}
+	exec(`ALTER DATABASE %s ALLOW_CONNECTIONS false`)
+	s.until("it notices", func() bool {
+		exec(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '%s'`)
+		return s.do("GET /health", "", nil).status == 503
+	})
+	s.do("GET /ready", "", nil).want(200)
+	s.is("the list", s.listed(aip.RevokedTokens, "known"), "unspecified")
+	s.is("verdict", s.judgeAID(agent.record.AID), "valid")
+	s.askToken(agent).want(503, "temporarily_unavailable")
+	refused := s.admin("POST /v1/revoke", api.Revoke{Type: "agent", Target: "agent"}).want(503, "database_unavailable")
+	s.is("Retry-After", refused.header.Get("Retry-After"), 1)
+
+	s.Advance(10 * time.Minute)
+	s.do("GET /v1/jwks", "", nil).want(200)
+	s.do("GET /ready", "", nil).want(503)
+	s.do("GET /v1/revocations", "", nil).want(503)
+	s.do("POST /v1/verify", "", api.Verify{AID: agent.record.AID}).want(503)
+
+	exec(`ALTER DATABASE %s ALLOW_CONNECTIONS true`)
+	s.until("it recovers", func() bool { return s.do("GET /health", "", nil).status == 200 })
+	s.is("verdict", s.judgeToken(s.token(agent)), "valid")
+}
+
+func TestRateLimits(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, func(o *registrytest.Options) { o.Web.RateLimit = 1 })
+	proxied := s.sibling(func(o *registrytest.Options) {
+		o.Web.TrustedProxies = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
+	})
+	statuses := func(replica site, request, bearer string) map[string]int {
+		return s.race(32, func(i int) any {
+			reply := replica.do(request, bearer, nil, "X-Forwarded-For", fmt.Sprint("192.0.2.", i))
+			s.is("Retry-After is there", reply.header.Get("Retry-After") != "", reply.status == 429)
+			return reply.status
+		})
+	}
+	s.is("a forged address escapes the limit", statuses(s, "GET /v1/agents/a", "")["429"] == 0, false)
+	s.is("addresses from a trusted proxy", statuses(proxied, "GET /v1/agents/a", ""), "map[404:32]")
+	s.is("the JWKS", statuses(s, "GET /v1/jwks", ""), "map[200:32]")
+	s.do("GET /v1/revocations", "", nil).want(200)
+	s.until("wrong credentials are limited", func() bool { return statuses(s, "POST /v1/revoke", "wrong")["429"] > 0 })
+	s.register("agent")
+	proxied.do("POST /v1/agents/agent/suspend", s.Admin, nil, "X-Forwarded-For", "192.0.2.7").want(200)
+	s.do("POST /v1/revoke", s.Admin, api.Revoke{Type: "agent", Target: "agent"}, "X-Forwarded-For", "192.0.2.7").want(200)
+	s.admin("GET /v1/audit?type=agent.suspended", nil).want(200, `"address":"192.0.2.7"`)
+	s.admin("GET /v1/audit?agent=AGENT&limit=1", nil).want(200, `"agent.revoked"`, `"address":"127.0.0.1"`)
+}
+
+func TestNoSecretIsLogged(t *testing.T) {
+	t.Parallel()
+	file, err := os.Create(filepath.Join(t.TempDir(), "log"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer file.Close()
+	log := slog.New(slog.NewTextHandler(file, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	s := newSite(t, func(o *registrytest.Options) { o.Web.Log, o.Registry.Log = log, log })
+	agent := s.register("agent")
+	secrets := []string{s.Admin, s.grant(api.Grant{}).Secret, s.token(agent), s.assertion(agent, "/v1/token", "")}
+	for _, secret := range secrets {
+		s.do("GET /v1/audit?access_token="+secret, secret, nil)
+		s.do("GET /v1/authz?audience=a", secret, nil)
+		s.askToken(agent, "client_assertion", secret)
+		s.admin("DELETE /v1/credentials/"+secret, nil).want(404) // the secret, in place of its id
+	}
+	id := s.do("GET /v1/agents/a%0Alevel=FORGED", "", nil).header.Get("X-Request-Id")
+	metrics := s.do("GET /metrics", "", nil).want(200, `route="DELETE /v1/credentials/:id",status="404"`).body
+	s.Stop()
+	text, err := os.ReadFile(file.Name())
+	s.ok(err)
+	s.is("has the request's id", strings.Contains(string(text), "id="+id+" "), true)
+	s.is("has a forged line", strings.Contains(string(text), "\nlevel=FORGED"), false)
+	for i, secret := range secrets {
+		s.is(fmt.Sprint("shows secret ", i), strings.Contains(string(text)+string(metrics), secret[4:]) || strings.Contains(string(text), secret[:20]), false)
+	}
+}
+
+func selfSigned(s site, name string) (chain, key []byte) {
+	public, private, _ := ed25519.GenerateKey(nil)
+	template := &x509.Certificate{DNSNames: []string{name}, IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
+	chain, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	s.ok(err)
+	key, _ = x509.MarshalPKCS8PrivateKey(private)
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: chain}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})
+}
+
+func TestServeReloadsTLSAndShutsDownGracefully(t *testing.T) {
+	t.Parallel()
+	s, dir, roots := newSite(t), t.TempDir(), x509.NewCertPool()
+	certFile, keyFile, logFile := filepath.Join(dir, "crt"), filepath.Join(dir, "key"), filepath.Join(dir, "log")
+	oldChain, oldKey := selfSigned(s, "old")
+	newChain, newKey := selfSigned(s, "new")
+	roots.AppendCertsFromPEM(append(newChain, oldChain...))
+	s.ok(os.WriteFile(certFile, oldChain, 0o600))
+	s.ok(os.WriteFile(keyFile, oldKey, 0o600))
+	log, err := os.Create(logFile)
+	s.ok(err)
+	defer log.Close()
+	certificate, err := web.LoadCertificate(certFile, keyFile, slog.New(slog.NewTextHandler(log, nil)))
+	s.ok(err)
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	s.ok(err)
+	ctx, stop := context.WithCancel(t.Context())
+	served := make(chan error, 1)
+	go func() { served <- web.New(s.Registry, s.Options.Web).Serve(ctx, listener, certificate) }()
+	base := "https://" + listener.Addr().String()
+	client := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, DisableKeepAlives: true, ForceAttemptHTTP2: true}}
+	presented := func() string {
+		res, err := client.Get(base + "/health")
+		s.ok(err)
+		defer res.Body.Close()
+		return res.TLS.PeerCertificates[0].DNSNames[0]
+	}
+
+	s.ok(os.WriteFile(certFile, newChain, 0o600))
+	s.until("the mismatch is logged", func() bool {
+		s.is("with half the files replaced", presented(), "old")
+		text, _ := os.ReadFile(logFile)
+		return len(text) > 0
+	})
+	s.ok(os.WriteFile(keyFile, newKey, 0o600))
+	s.until("the new certificate serves", func() bool { return presented() == "new" })
+
+	stream, err := client.Get(base + "/v1/revocations/stream")
+	s.ok(err)
+	defer stream.Body.Close()
+	release := s.stall(func() {
+		req, _ := http.NewRequest(http.MethodPost, base+"/v1/revoke", strings.NewReader(`{"type":"token","target":"last"}`))
+		req.Header.Set("Authorization", "Bearer "+s.Admin)
+		res, err := client.Do(req)
+		if err != nil {
+			t.Error(err)
+			return
+		}
+		defer res.Body.Close()
+		s.is("the request under way", res.StatusCode, 200)
+	})
+	stop()
+	_, err = io.ReadAll(stream.Body)
+	s.ok(err)
+	s.is("Serve returned before the request", len(served), 0)
+	release()
+	s.ok(<-served)
+}
