@@ -21,6 +21,7 @@ func (r *Registry) startChores(ctx context.Context) {
 		{"sign the full list", time.Second, r.listKeeper()},
 		{"extend the log", 250 * time.Millisecond, r.growTree},
 		{"sweep nonces", 10 * time.Second, r.sweep},
+		{"free abandoned locks", 2 * time.Second, r.store.FreeAbandonedLocks},
 	} {
 		r.workers.Go(func() {
 			for failures := 0; ; {
