@@ -161,14 +161,18 @@ func (r *Registry) amend(change func(*view)) {
 // follow keeps the mirror current: notifications are a hint, and polling is the guarantee.
 func (r *Registry) follow(ctx context.Context) {
 	hints := make(chan struct{}, 1)
+	var hangUp atomic.Pointer[context.CancelFunc]
 	r.workers.Go(func() {
 		for ctx.Err() == nil {
-			_ = r.store.Listen(ctx, func() { // polling covers for a listener that fails
+			listening, cancel := context.WithCancel(ctx)
+			hangUp.Store(&cancel)
+			_ = r.store.Listen(listening, func() { // polling covers for a listener that fails
 				select {
 				case hints <- struct{}{}:
 				default:
 				}
 			})
+			cancel()
 			pause(ctx, time.Second)
 		}
 	})
@@ -184,6 +188,9 @@ func (r *Registry) follow(ctx context.Context) {
 		err := r.confirm(ctx)
 		if err != nil && !errors.Is(err, store.ErrBusy) && !errors.Is(err, errRewound) {
 			r.store.Reconnect() // one broken connection is no outage, and the others are likely broken too
+			if cancel := hangUp.Load(); cancel != nil {
+				(*cancel)() // or it would listen to a demoted server for good
+			}
 			err = r.confirm(ctx)
 		}
 		switch {
