@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"context"
 	"crypto/tls"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
@@ -21,7 +22,10 @@ const (
 func (s *Server) Serve(ctx context.Context, listener net.Listener, certificate *Certificate) error {
 	connections := newConnections()
 	server := &http.Server{
-		Handler: s, ConnState: connections.track, MaxHeaderBytes: 64 << 10,
+		Handler: connections.awaitBodies(s), ConnState: connections.track, MaxHeaderBytes: 64 << 10,
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, connKey{}, conn)
+		},
 		ReadHeaderTimeout: 5 * time.Second, ReadTimeout: 15 * time.Second, WriteTimeout: 2 * time.Minute, IdleTimeout: 2 * time.Minute,
 		ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug), // any stranger can cause these
 	}
@@ -50,7 +54,7 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener, certificate *
 }
 
 // connections bounds the open connections. At the bound, the one that has waited longest
-// without a request makes room, so that idle and slow clients cannot keep others out.
+// without a whole request makes room, so that idle and slow clients cannot keep others out.
 type connections struct {
 	limit int
 
@@ -89,4 +93,33 @@ func (c *connections) track(conn net.Conn, state http.ConnState) {
 		delete(c.open, oldest)
 		go oldest.Close() // TLS may wait on the peer to say goodbye
 	}
+}
+
+type connKey struct{}
+
+// awaitBodies keeps a connection among the waiting until its request's body has come. net/http calls it active from the headers on.
+func (c *connections) awaitBodies(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+		if req.ContentLength != 0 {
+			conn := req.Context().Value(connKey{}).(net.Conn)
+			c.track(conn, http.StateIdle)
+			req = new(*req) // net/http looks at the body of its own copy
+			req.Body = &awaitedBody{req.Body, c, conn}
+		}
+		next.ServeHTTP(w, req)
+	})
+}
+
+type awaitedBody struct {
+	io.ReadCloser
+	connections *connections
+	conn        net.Conn
+}
+
+func (b *awaitedBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err == io.EOF {
+		b.connections.track(b.conn, http.StateActive)
+	}
+	return n, err
 }
