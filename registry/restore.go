@@ -7,19 +7,21 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/store"
 )
 
-// versionLeap takes the list past what verifiers may hold, which can be newer than the saved list.
-const versionLeap = 1_000_000
+const (
+	// versionLeap takes the list past what verifiers may hold, which can be newer than the saved list.
+	versionLeap = 1_000_000
+	reasonLost  = "lost_in_restore"
+)
 
 // Restoration is what Restore needs besides the restored database.
 type Restoration struct {
 	List            []byte     // a full signed list, saved after the backup; it may have expired
-	Keys            aip.KeySet // for a list signed by a root that is newer than the backup
+	Keys            aip.KeySet // the JWKS that was saved with it, or nil
 	KeepCredentials bool
 }
 
@@ -27,6 +29,7 @@ type Restoration struct {
 type Restored struct {
 	Entries   int
 	Version   int64
+	Root      string // the kid of the new active root
 	LogOrigin string
 	Admin     string // the new admin credential, unless the old ones were kept
 }
@@ -37,14 +40,12 @@ func (r *Registry) Restore(ctx context.Context, in Restoration) (out Restored, e
 	if err != nil {
 		return out, err
 	}
-	err = r.commit(ctx, local, func(tx *store.Tx) error {
-		tx.Head.ListVersion = max(tx.Head.ListVersion, list.Version) + versionLeap
-		tx.Head.LostHorizon = later(tx.Head.LostHorizon, tx.Now.Add(r.config.AIDTTL))
-		tx.Head.AIDHorizon = later(tx.Head.AIDHorizon, tx.Head.LostHorizon)
-		tx.Append(local.event(eventRestored, r.identity.Issuer, fmt.Sprintf("from the list of version %d", list.Version)))
-		return nil
-	})
-	if err != nil {
+	if err := r.commit(ctx, local, func(tx *store.Tx) error { return r.beginRestore(tx, list) }); err != nil {
+		return out, err
+	}
+	var saved aip.Revocations
+	saved.Apply(list)
+	if err := r.changeKeys(ctx, local, func(c *keyChange) error { return c.restoreKeys(list, &saved, in.Keys) }); err != nil {
 		return out, err
 	}
 	entries := slices.Collect(list.All())
@@ -53,41 +54,55 @@ func (r *Registry) Restore(ctx context.Context, in Restoration) (out Restored, e
 			return out, err
 		}
 	}
-	if err := r.restoreKeys(ctx, list); err != nil {
+	// A correction supersedes lower revisions, and AIDs that the backup never saw may have any that is not this high.
+	if err := r.store.RaiseRevisions(ctx, r.now().Unix()); err != nil {
 		return out, err
 	}
-	// The log forks at the backup, so it goes on under another name and key.
-	out = Restored{Entries: len(entries), LogOrigin: newLogOrigin(r.identity.Issuer)}
-	err = r.changeKeys(ctx, local, func(c *keyChange) error {
-		old := new(*c.keys.active(aip.PurposeLog))
-		c.move(old, aip.StatusDeprecated, "")
-		c.move(old, aip.StatusRetired, "restored from a backup")
-		c.then(func(tx *store.Tx) error { return finishRestore(tx, in.KeepCredentials, &out) })
-		return c.addLogKey(old.Signer)
-	})
+	// The log forks at the backup, so it goes on under another name.
+	out = Restored{Entries: len(entries), Root: r.view().keys.active(aip.PurposeRoot).Kid(), LogOrigin: newLogOrigin(r.identity.Issuer)}
+	err = r.commit(ctx, local, func(tx *store.Tx) error { return finishRestore(tx, in.KeepCredentials, &out) })
 	return out, err
 }
 
+func (r *Registry) beginRestore(tx *store.Tx, list *aip.List) error {
+	tx.MarkUnfitToServe()
+	// The clock also takes it past an earlier restore from the same files.
+	tx.Head.ListVersion = max(max(tx.Head.ListVersion, list.Version)+versionLeap, tx.Now.UnixMilli())
+	tx.Head.LostHorizon = later(tx.Head.LostHorizon, later(tx.Head.AIDHorizon, tx.Now.Add(r.config.AIDTTL)))
+	tx.Head.TokenTTL = max(tx.Head.TokenTTL, r.config.TokenTTL)
+	tx.Append(local.event(eventRestored, r.identity.Issuer, fmt.Sprintf("from the list of version %d", list.Version)))
+	return nil
+}
+
 func (r *Registry) checkSavedList(in Restoration) (*aip.List, error) {
-	keys := aip.KeySet{}
+	keys, ours := aip.KeySet{}, r.view().keys
 	maps.Copy(keys, in.Keys)
-	for _, key := range r.view().keys.all {
+	for _, key := range ours.all {
 		// The backup's spare may have become active since.
 		keys[key.Kid()] = aip.SigningKey{Public: key.Public, Purpose: key.Purpose, Status: aip.StatusActive}
 		if key.Status == aip.StatusRevoked {
-			delete(keys, key.Kid())
+			keys[key.Kid()] = aip.SigningKey{Purpose: key.Purpose, Status: key.Status}
 		}
 	}
 	list, err := aip.Trust{Keys: keys}.VerifyList(in.List, r.config.Now())
 	switch {
 	case errors.Is(err, aip.KeyUnknown):
-		return nil, invalid("the list is signed by a key that the backup does not trust: give a JWKS saved with the list, with --jwks")
+		return nil, invalid("the list is signed by a key that the backup does not know: give the JWKS that was saved with the list, with --jwks")
 	case err != nil && !errors.Is(err, aip.ListExpired):
 		return nil, invalid("the list is refused: %v", err)
 	case list.Since != nil:
 		return nil, invalid("the file is a delta: give a full list, as `registryctl revocations export` saves it")
 	case list.Issuer != r.identity.Issuer:
 		return nil, invalid("the list is from the issuer %q, and this registry is %q", list.Issuer, r.identity.Issuer)
+	}
+	// Two registries may have one issuer name, as production and its staging copy do.
+	related := func(key *store.SigningKey) bool {
+		_, shared := in.Keys[key.Kid()]
+		return shared || slices.ContainsFunc(list.Keys, func(e aip.Entry) bool { return e.Kid == key.Kid() })
+	}
+	if in.Keys != nil && ours.find(related) == nil {
+		return nil, invalid("the JWKS and the list name none of the backup's keys, so they seem to be another registry's: " +
+			"check the files, or if every key has been retired since, add an entry from an older JWKS to this one")
 	}
 	return list, nil
 }
@@ -109,6 +124,9 @@ func (r *Registry) restoreEntries(tx *store.Tx, batch []aip.Revocation) error {
 			a, err := tx.Agent(agentID)
 			if errors.Is(err, store.ErrNotFound) { // registered after the backup: the entry alone keeps it out
 				a = &store.Agent{}
+				if err := r.barLostAgent(tx, saved, entries); err != nil {
+					return err
+				}
 			} else if err != nil {
 				return err
 			} else if keep, err := r.restoreAgent(tx, a, saved); err != nil {
@@ -121,6 +139,21 @@ func (r *Registry) restoreEntries(tx *store.Tx, batch []aip.Revocation) error {
 		entries = append(entries, entry)
 	}
 	tx.SaveRevocations(entries...)
+	return nil
+}
+
+// barLostAgent revokes an agent that the list names only as corrected. Registered anew, its id would get a
+// revision that is superseded already. unsaved holds the entries that this transaction has yet to write.
+func (r *Registry) barLostAgent(tx *store.Tx, saved aip.Revocation, unsaved []store.Revocation) error {
+	id := aip.EntryID{List: aip.RevokedAgents, ID: saved.ID}
+	if saved.List != aip.SupersededAIDs || slices.ContainsFunc(unsaved, func(e store.Revocation) bool { return e.Fold() == id.Fold() }) {
+		return nil
+	}
+	if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	tx.SaveRevocations(listed(tx, id, reasonLost, r.coverAIDs(tx, &store.Agent{})))
+	tx.Append(local.event(EventAgentRevoked, id.ID, reasonLost))
 	return nil
 }
 
@@ -152,46 +185,11 @@ func (r *Registry) restoreAgent(tx *store.Tx, a *store.Agent, saved aip.Revocati
 		}
 		setKeyDeadline(a)
 	}
-	if err := r.settleSuspension(tx, local, a, "restored"); err != nil {
+	if err := r.settleSuspension(tx, local, a, "restored: the saved list has it under "+string(saved.List)); err != nil {
 		return false, err
 	}
 	tx.SaveAgents(a)
 	return true, nil
-}
-
-// restoreKeys replaces the signing keys that were revoked since the backup, or destroyed on the token.
-func (r *Registry) restoreKeys(ctx context.Context, list *aip.List) error {
-	var revoked aip.Revocations
-	revoked.Apply(list)
-	// Spares first, so that no bad one is promoted.
-	for _, status := range []aip.KeyStatus{aip.StatusPending, aip.StatusActive, aip.StatusDeprecated, aip.StatusRetired} {
-		for _, key := range r.view().keys.all {
-			if key.Status != status || key.Purpose == aip.PurposeLog {
-				continue
-			}
-			var err error
-			if entry, ok := revoked.Find(aip.EntryID{List: aip.RevokedKeys, ID: key.Kid()}); ok {
-				_, err = r.RevokeKey(ctx, local, api.RevokeKey{Kid: key.Kid(), Reason: entry.Reason})
-			} else if status == aip.StatusPending || status == aip.StatusActive {
-				err = r.replaceIfDestroyed(ctx, &key)
-			}
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (r *Registry) replaceIfDestroyed(ctx context.Context, key *store.SigningKey) (err error) {
-	switch _, err = r.open(ctx, key); {
-	case !errors.Is(err, hsm.ErrKeyMissing):
-	case key.Status == aip.StatusPending:
-		_, err = r.PrepareKey(ctx, local, api.PrepareKey{Purpose: key.Purpose})
-	default:
-		_, err = r.RotateKey(ctx, local, api.RotateKey{Purpose: key.Purpose, Force: true})
-	}
-	return err
 }
 
 func finishRestore(tx *store.Tx, keepCredentials bool, out *Restored) error {

@@ -26,14 +26,14 @@ func (c *backupCmd) Run(ctx context.Context) error {
 	if err := private.Dump(ctx, url, c.File); err != nil {
 		return err
 	}
-	fmt.Printf("Wrote %s.\nA restore also needs %s, and a recent list from `registryctl revocations export`.\n", c.File, c.masterKeyFile())
+	fmt.Printf("Wrote %s.\nA restore also needs %s, and a recent list and JWKS from `registryctl revocations export`.\n", c.File, c.masterKeyFile())
 	return nil
 }
 
 type restoreCmd struct {
 	Revocations     string `required:"" placeholder:"FILE" help:"The newest full revocation list that you have. It may have expired."`
 	Dump            string `placeholder:"FILE" help:"Load this backup into the empty database first."`
-	JWKS            string `name:"jwks" placeholder:"FILE" help:"A saved JWKS, if the list's signer is newer than the backup."`
+	JWKS            string `name:"jwks" placeholder:"FILE" help:"The JWKS that was saved with the list. It shows what became of the backup's keys."`
 	KeepCredentials bool   `help:"Leave the backup's credentials working, although some may have been revoked since."`
 	storageFlags
 	tokenFlags
@@ -57,14 +57,9 @@ func (c *restoreCmd) Run(ctx context.Context) (err error) {
 	if err := c.lock(r); err != nil {
 		return err
 	}
-	url, err := c.database(ctx, r)
+	url, err := c.load(ctx, r)
 	if err != nil {
 		return err
-	}
-	if c.Dump != "" {
-		if err := private.Load(ctx, url, c.Dump); err != nil {
-			return err
-		}
 	}
 	authority, err := r.attach(ctx, url, config)
 	if err != nil {
@@ -72,14 +67,34 @@ func (c *restoreCmd) Run(ctx context.Context) (err error) {
 	}
 	out, err := authority.Restore(ctx, in)
 	if err != nil {
-		return fmt.Errorf("%w\nThe database is not yet fit to serve: mend the cause, and run restore again without --dump", err)
+		return fmt.Errorf("%w\nThe restore is not finished: mend the cause, and run restore again without --dump", err)
 	}
 	fmt.Fprintf(os.Stderr, "Applied %d revocations. The list is now at version %d, and the log goes on as %s.\n", out.Entries, out.Version, out.LogOrigin)
+	fmt.Fprintf(os.Stderr, "New keys sign from now on; the root is %s. See who is suspended with `registryctl agents list --status suspended`.\n", out.Root)
 	if out.Admin != "" {
 		fmt.Fprintln(os.Stderr, "The backup's credentials are revoked, and there is a new admin credential.")
 		c.handOver(out.Admin)
 	}
 	return nil
+}
+
+// load returns the database's URL, with the dump in it if one was given.
+func (c *restoreCmd) load(ctx context.Context, r *resources) (string, error) {
+	dir := dataDir(c.DataDir)
+	if c.Dump == "" && c.DatabaseURL == "" && !private.Exists(c.DataDir) {
+		return "", fmt.Errorf("%s holds no database: give a backup with --dump, or name the database with --data-dir or --database-url", dir)
+	}
+	// If the load fails, serve must not take the empty database for a first start.
+	if !dir.has(servedFile) {
+		if err := dir.write(servedFile, "restore"); err != nil {
+			return "", err
+		}
+	}
+	url, err := c.database(ctx, r)
+	if err != nil || c.Dump == "" {
+		return url, err
+	}
+	return url, private.Load(ctx, url, c.Dump)
 }
 
 func (c *restoreCmd) read() (in registry.Restoration, err error) {
@@ -91,6 +106,8 @@ func (c *restoreCmd) read() (in registry.Restoration, err error) {
 	if err != nil {
 		return in, err
 	}
-	in.Keys, err = aip.ParseKeySet(jwks)
-	return in, err
+	if in.Keys, err = aip.ParseKeySet(jwks); err != nil {
+		return in, fmt.Errorf("%s: %w", c.JWKS, err)
+	}
+	return in, nil
 }

@@ -4,10 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/url"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 )
 
 // Dump writes the database at databaseURL, private or not, to a new file that only its owner can read.
@@ -30,10 +33,50 @@ func Load(ctx context.Context, databaseURL, path string) error {
 		return err
 	}
 	defer file.Close()
-	if err := runTool(ctx, "pg_restore", databaseURL, file, nil, "--single-transaction", "--no-owner", "--no-privileges"); err != nil {
+	args := []string{"--single-transaction", "--no-owner", "--no-privileges"}
+	if bare, err := hasBareSchema(ctx, databaseURL); err != nil {
+		return err
+	} else if bare {
+		args = append(args, "--clean", "--if-exists")
+	}
+	if err := runTool(ctx, "pg_restore", databaseURL, file, nil, args...); err != nil {
 		return fmt.Errorf("%w\nNothing was loaded. The file must come from `registry backup`, and the database must be empty", err)
 	}
 	return nil
+}
+
+// hasBareSchema reports whether the database has the registry's tables with no registry in them, as
+// a server that refused to start on it leaves them. A database that holds a registry is an error.
+func hasBareSchema(ctx context.Context, databaseURL string) (bare bool, err error) {
+	config, err := pgx.ParseConfig(databaseURL)
+	if err != nil { // the message may quote the password
+		return false, errors.New("the database URL is malformed: write it as postgres://user:password@host:5432/database")
+	}
+	config.ValidateConnect, config.DefaultQueryExecMode = pgconn.ValidateConnectTargetSessionAttrsReadWrite, pgx.QueryExecModeExec
+	conn, err := pgx.ConnectConfig(ctx, config)
+	if err != nil {
+		return false, err
+	}
+	defer conn.Close(ctx)
+	if err := conn.QueryRow(ctx, `SELECT to_regclass('fit_to_serve') IS NOT NULL`).Scan(&bare); err != nil || !bare {
+		return false, err
+	}
+	if err = conn.QueryRow(ctx, `SELECT NOT EXISTS (SELECT FROM identity)`).Scan(&bare); err == nil && !bare {
+		err = errors.New("the database already holds a registry, so nothing was loaded: name an empty one, or leave out --dump to go on with this one")
+	}
+	return bare, err
+}
+
+// urlPassword matches a password after the user's name, or among the parameters. net/url refuses some URLs with several hosts.
+var urlPassword = regexp.MustCompile(`^(postgres(?:ql)?://[^:@/]*):[^/?]*(@)|([?&])password=[^&]*&?|(?:^|(\s))password\s*=\s*(?:'(?:\\.|[^'])*'|\S*)`)
+
+// hidePassword moves the password to the environment: every user of the machine can read a command line.
+func hidePassword(databaseURL string) (string, []string) {
+	config, err := pgconn.ParseConfig(databaseURL)
+	if err != nil || config.Password == "" {
+		return databaseURL, nil
+	}
+	return strings.TrimRight(urlPassword.ReplaceAllString(databaseURL, "$1$2$3$4"), "?&"), []string{"PGPASSWORD=" + config.Password}
 }
 
 func runTool(ctx context.Context, name, databaseURL string, in, out *os.File, args ...string) error {
@@ -41,16 +84,13 @@ func runTool(ctx context.Context, name, databaseURL string, in, out *os.File, ar
 	if err != nil {
 		return err
 	}
-	env := os.Environ()
-	if u, err := url.Parse(databaseURL); err == nil && u.User != nil {
-		if password, ok := u.User.Password(); ok { // every user of the machine can read a command line
-			u.User = url.User(u.User.Username())
-			databaseURL, env = u.String(), append(env, "PGPASSWORD="+password)
-		}
+	databaseURL, env := hidePassword(databaseURL)
+	if name == "pg_restore" { // of several hosts, the first may be a standby
+		env = append(env, "PGTARGETSESSIONATTRS=read-write")
 	}
 	var messages strings.Builder
 	cmd := exec.CommandContext(ctx, program, append(args, "--no-password", "--dbname="+databaseURL)...)
-	cmd.Env, cmd.Stderr = env, &messages
+	cmd.Env, cmd.Stderr = append(os.Environ(), env...), &messages
 	if in != nil {
 		cmd.Stdin = in
 	} else {
