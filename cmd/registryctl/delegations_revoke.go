@@ -67,13 +67,18 @@ func namedDelegation(name string) (grant *aaip.Grant, document []byte, err error
 	if isID && !isFile(name) && !strings.HasSuffix(strings.ToLower(name), ".json") { // a mistyped file's name is no id
 		return &aaip.Grant{ID: name}, nil, nil
 	}
-	if document, err = textfile.Read(name); err == nil {
-		grant, err = aaip.Parse(document)
-	}
-	if err != nil {
+	if grant, document, err = readDelegation(name); err != nil {
 		return nil, nil, fmt.Errorf("give a delegation's file, or its id, which starts with del_: %w", err)
 	}
 	return grant, document, nil
+}
+
+// readDelegation checks the form here, so that a wrong file, a key's perhaps, is never sent.
+func readDelegation(path string) (grant *aaip.Grant, document []byte, err error) {
+	if document, err = textfile.Read(path); err == nil {
+		grant, err = aaip.Parse(document)
+	}
+	return grant, document, err
 }
 
 // aimAtDelegation limits an admin's revocation of a file to that file's issuer, since issuers choose their ids.

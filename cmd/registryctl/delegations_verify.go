@@ -107,3 +107,23 @@ func delegationFacts(v *api.VerifiedDelegation) []string {
 	return []string{"Id", v.DelegationID, "Issuer", v.Issuer.ID, "User ref", v.UserRef, "Agent", v.Subject.ID,
 		"Scope", strings.Join(v.Scope, " "), "Constraints", string(v.Constraints), "Expires", dated(v.ExpiresAt)}
 }
+
+// checkDelegation is the part of the command verify.
+func (v *verifyCmd) checkDelegation(ctx context.Context, a *app, document []byte, out *verdict) (err error) {
+	var saved published
+	offline := v.Trust.JWKS+v.Trust.Revocations != ""
+	if offline {
+		if saved, err = v.Trust.load(ctx, a); err != nil {
+			return err
+		}
+	}
+	d, notes, err := a.verifyDelegation(ctx, api.VerifyDelegation{Delegation: document}, offline, saved.trust.Revocations)
+	if refused := delegationVerdict(err); refused != nil {
+		return &aip.Error{Code: aip.Code(refused.Code), Detail: refused.Message}
+	} else if err != nil {
+		return err
+	}
+	out.Verdict = api.Verdict{AgentID: d.Subject.ID, ExpiresAt: d.ExpiresAt, Scope: strings.Join(d.Scope, " "), Constraints: d.Constraints}
+	out.RevocationChecked, out.IssuerEnrolled, out.Notes, out.facts = !offline, &d.IssuerEnrolled, notes, delegationFacts(d)
+	return nil
+}

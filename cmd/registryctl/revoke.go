@@ -11,7 +11,7 @@ import (
 
 type revokeCmd struct {
 	Type         string `arg:"" enum:"agent,agents,agent-key,agent_key,token,session,delegation,user" help:"agent, agents, agent-key, token, session, delegation or user."`
-	Target       string `arg:"" optional:"" help:"Its id. For a token or a session, also a whole token or a file with one; for an agent's key, its thumbprint or its file."`
+	Target       string `arg:"" optional:"" help:"Its id. For a token or a session, also a whole token or a file with one; for an agent's key, its thumbprint or its file; for a delegation, also its file; for a user, also their user_ref."`
 	Reason       string `placeholder:"TEXT" help:"Why. Anyone can read it on the revocation list."`
 	Prefix       string `placeholder:"TEXT" help:"For agents: those whose ids start so."`
 	Operator     string `placeholder:"NAME" help:"For agents: those of this operator."`
@@ -49,7 +49,12 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 	if request.Type == api.RevokeAgents {
 		return r.revokeMany(ctx, a, c, request)
 	}
-	if request.Target, err = r.resolve(ctx, a, request.Type); err != nil {
+	if request.Type == api.RevokeDelegation {
+		err = aimAtDelegation(&request, r.Target)
+	} else {
+		request.Target, err = r.resolve(ctx, a, request.Type)
+	}
+	if err != nil {
 		return err
 	}
 	noun := strings.ReplaceAll(request.Type, "_", " ")

@@ -22,7 +22,7 @@ type tokenCmd struct {
 	Scope      []string `placeholder:"NAME" help:"A capability to ask for. Repeat it for each."`
 	Policy     string   `placeholder:"FILE" help:"The agent's policy, in YAML or JSON. The token carries its hash."`
 	Session    string   `placeholder:"ID" help:"Continue this session, and start no new one."`
-	Delegation string   `placeholder:"FILE" help:"A user's delegation to this agent."`
+	Delegation *string  `placeholder:"FILE" help:"A user's delegation to this agent."`
 	DPoPKey    string   `name:"dpop-key" placeholder:"FILE" help:"Bind the token to this private key: each use then needs a DPoP proof."`
 }
 
@@ -35,8 +35,10 @@ func (t *tokenCmd) Run(ctx context.Context, a *app) error {
 	if want.PolicyHash, err = policyHash(t.Policy); err != nil {
 		return err
 	}
-	if want.Delegation, err = readObject("--delegation", t.Delegation); err != nil {
-		return err
+	if t.Delegation != nil { // an empty name must not get a token without limits
+		if _, want.Delegation, err = readDelegation(*t.Delegation); err != nil {
+			return fmt.Errorf("--delegation: %w", err)
+		}
 	}
 	if t.DPoPKey != "" {
 		if want.DPoPKey, err = a.privateKey(ctx, t.DPoPKey); err != nil {

@@ -35,7 +35,8 @@ type verdict struct {
 	api.Verdict
 	Kind              string   `json:"kind"`
 	RevocationChecked bool     `json:"revocation_checked"`
-	Notes             []string `json:"notes"` // what was not checked
+	IssuerEnrolled    *bool    `json:"issuer_enrolled,omitzero"` // of a delegation
+	Notes             []string `json:"notes"`                    // what was not checked
 
 	facts []string // labels and values, for people
 }
@@ -52,6 +53,7 @@ var documentKinds = []documentKind{
 	{"record", "aid", (*verifyCmd).checkRecord},
 	{"revocation list", "revoked_agents", (*verifyCmd).checkList},
 	{"AID", "registry_key_id", (*verifyCmd).checkAID},
+	{"delegation", "aaip_version", (*verifyCmd).checkDelegation},
 }
 
 func kindOfDocument(document []byte) (documentKind, error) {
@@ -82,7 +84,7 @@ func (v *verifyCmd) Run(ctx context.Context, a *app) error {
 	}
 	// A demand that is silently dropped would read as met.
 	if kind.name != "token" && (v.Audience+v.Policy+v.Proof != "" || v.Scope != nil) {
-		return cli.Usagef("--audience, --scope, --policy and --proof are for tokens, and this is not one")
+		return cli.Usagef("--audience, --scope, --policy and --proof are for tokens, and this is not one; for a delegation, see \"registryctl delegations verify\"")
 	}
 	out := verdict{Kind: kind.name}
 	err = kind.check(v, ctx, a, document, &out)

@@ -83,7 +83,10 @@ func (v *verifyCmd) checkToken(ctx context.Context, a *app, document []byte, out
 	out.facts = []string{"Agent", token.AgentID, "Audience", token.Audience, "Scope", token.Scope, "Session", token.SessionID,
 		"Nonce", token.Nonce, "Issuer", token.Issuer, "Expires", dated(token.ExpiresAt), "Constraints", string(token.Constraints)}
 	if token.User != nil {
-		out.facts = append(out.facts, "For user", token.User.UserID)
+		out.facts = append(out.facts, "For user", token.User.UserID, "Delegation", token.User.DelegationID)
+	}
+	if token.Constraints != nil {
+		out.Notes = append(out.Notes, "of the constraints, only the time window was checked")
 	}
 	return nil
 }
