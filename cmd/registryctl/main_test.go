@@ -30,7 +30,10 @@ type suite struct{ m *testing.M }
 
 func (s suite) Run() int { return registrytest.Main(s.m) }
 
-func TestMain(m *testing.M) { testscript.Main(suite{m}, map[string]func(){"registryctl-race": main}) }
+// A test may start this binary as registryctl. Under a name that is not listed it would run the tests again, without end.
+func TestMain(m *testing.M) {
+	testscript.Main(suite{m}, map[string]func(){"registryctl": main, "registryctl-race": main})
+}
 
 func TestEveryCommandHasAnExample(t *testing.T) { clitest.CheckExamples[grammar](t, "registryctl") }
 
