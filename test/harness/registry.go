@@ -15,6 +15,8 @@ type Registry struct {
 	URL     string
 	DataDir string
 	Admin   string
+	// Launcher, if set, is the command under which Start runs the program.
+	Launcher []string
 
 	args []string
 }
@@ -45,7 +47,8 @@ func newRegistry(t T, dataDir string, args []string) *Registry {
 // Start starts the registry again, on the same port, after Stop or Kill. args are added for this start alone.
 func (r *Registry) Start(t T, args ...string) {
 	t.Helper()
-	r.Process = Start(t, exec.Command(Program(t, "registry"), slices.Concat([]string{"serve"}, r.args, args)...))
+	command := slices.Concat(r.Launcher, []string{Program(t, "registry"), "serve"}, r.args, args)
+	r.Process = Start(t, exec.Command(command[0], command[1:]...))
 	r.await(t, func() error {
 		if !strings.Contains(r.Output(), "is serving at") {
 			return errors.New(r.Output())
