@@ -120,6 +120,9 @@ func (r *Registry) probe(ctx context.Context, keys *keyring) (problem error) {
 			r.signers.Delete(key.Kid())
 			continue
 		}
+		if key.Purpose == aip.PurposeLog && key.Signer == api.SignerPKCS11 {
+			continue // it has no spare, so a lost token would stop every start for good; the log reports its own trouble
+		}
 		inUse[key.Signer] = true
 		opened, err := r.open(ctx, key)
 		if err == nil && opened.failing.Load() {

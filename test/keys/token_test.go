@@ -107,6 +107,10 @@ func TestEscapeFromADeadToken(t *testing.T) {
 	}
 	o.revoke(old.Kid)
 	equal(t, "the AID's key", o.lookUp("agent").RegistryKeyID, o.active(root).Kid)
+	o.awaitHealth(api.Degraded) // the log's key is still on the token
+	without := o.sibling(func(o *registrytest.Options) { o.Registry.Token, o.Registry.Signer = nil, "" })
+	without.register("later")
+	without.awaitHealth(api.Degraded)
 	restore()
 	o.awaitTidy(token)
 }
