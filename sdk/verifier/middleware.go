@@ -25,6 +25,8 @@ func FromContext(ctx context.Context) (*aip.Token, bool) {
 
 // Middleware passes to next only the requests with a good token, under the Bearer or the DPoP scheme.
 // next finds the token with FromContext, and its agent in X-Agent-Id; the client's own X-Agent-* headers are gone.
+// Of a delegation's constraints, the time window is enforced. The rest are next's to enforce, with CheckAction or
+// from X-Agent-Constraints, which comes with X-Agent-User and X-Agent-Delegation.
 //
 // A refusal is an api.Verdict with the status 401, or 403 for a missing scope, or 503 when the verifier
 // cannot know. A DPoP proof must name the audience's origin and the request's path.
@@ -59,6 +61,11 @@ func (v *Verifier) Require(checks ...Check) func(http.Handler) http.Handler {
 			}
 			r = withoutAgentHeaders(context.WithValue(r.Context(), tokenKey{}, token), r)
 			r.Header.Set("X-Agent-Id", token.AgentID)
+			for name, value := range api.DelegationHeaders(token.User, token.Constraints) {
+				if value != "" {
+					r.Header.Set(name, value)
+				}
+			}
 			next.ServeHTTP(w, r)
 		})
 	}
@@ -85,6 +92,10 @@ func withoutAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 		if strings.HasPrefix(strings.ToLower(strings.ReplaceAll(name, "_", "-")), "x-agent-") {
 			delete(r.Header, name)
 		}
+	}
+	// A reverse proxy drops the headers that Connection names, and an upstream would then see no constraints.
+	if strings.Contains(strings.ToLower(strings.Join(r.Header["Connection"], ",")), "x-agent-") {
+		r.Header.Del("Connection")
 	}
 	return r
 }
