@@ -49,7 +49,7 @@ func (s *Store) Events(ctx context.Context, f api.EventFilter, after int64, limi
 		onward, order = "seq > ?", "ASC"
 	}
 	// The log covers no other numbers, so a row that was slipped in elsewhere would never fail an audit.
-	q := search{conditions: []string{"seq >= 0 AND seq < (SELECT size FROM head)"}, args: []any{limit}}
+	q := search{conditions: []string{"seq >= 0 AND seq < (SELECT greatest(head.size, checkpoint.size) FROM head, checkpoint)"}, args: []any{limit}}
 	q.where(after >= 0, onward, after)
 	q.where(f.Agent != "", "lower(subject) = ? AND type LIKE 'agent%'", strings.ToLower(f.Agent))
 	q.where(f.Actor != "", "actor = ?", f.Actor)
