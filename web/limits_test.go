@@ -37,7 +37,7 @@ func TestClientAddress(t *testing.T) {
 func TestBucketsRefillAndStayBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBuckets[int](2, 2*time.Second)
-		if b.take(0) != nil || b.take(0) != nil {
+		if first, second := b.take(0), b.take(0); first != nil || second != nil {
 			t.Fatal("the burst was refused")
 		}
 		for i := 1; i < 2*maxBuckets+10; i++ {
