@@ -53,7 +53,7 @@ func TestTheVerifierDemandsAProof(t *testing.T) {
 	_, othersProof := get(r.URL+"/v1/agents/other/proof", r.Admin)
 	proofs.Store(new(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(othersProof) })))
 	expect("another AID's proof", v, bot.AID, key, translog.ProofInvalid)
-	proofs.Store(new(http.HandlerFunc(http.NotFound)))
+	proofs.Store(new(http.HandlerFunc(http.NotFoundHandler().ServeHTTP)))
 	expect("a proxy's 404", v, bot.AID, key, verifier.ErrUnavailable)
 	proofs.Store(nil)
 
