@@ -46,4 +46,3 @@ func (c *Console) prove(ctx context.Context, agent agentView) (v proofView) {
 	}
 	return v
 }
-

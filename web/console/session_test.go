@@ -189,7 +189,7 @@ func TestGuessingIsLimited(t *testing.T) {
 	s := newSite(t, func(o *registrytest.Options) { o.Web.RateLimit = 10000 })
 	b := newBrowser(t, s.URL)
 	for range 2000 {
-		if r := b.post("/console/sign-in", "secret", "agr_guess"); r.StatusCode != 401 {
+		if r := b.post("/console/sign-in", "secret", "agr_guess"); r.StatusCode != http.StatusUnauthorized {
 			r.want(429, signInForm)
 			s.signIn(s.Admin)
 			return
