@@ -126,14 +126,14 @@ func contains(t *testing.T, text string, words ...string) {
 	}
 }
 
-func refused(t *testing.T, err error, status int, code string, words ...string) *api.Problem {
+func refused(t *testing.T, err error, status int, code string, words ...string) (retryAt time.Time) {
 	t.Helper()
 	problem, ok := errors.AsType[*api.Problem](err)
 	if !ok || problem.Status != status || problem.Code != code {
 		t.Fatalf("got %#v, want %d %s", err, status, code)
 	}
 	contains(t, problem.Detail, words...)
-	return problem
+	return problem.RetryAt
 }
 
 func (o *operator) keys(match func(api.Key) bool) (keys []api.Key) {
@@ -178,7 +178,7 @@ func (o *operator) awaitHealth(status string) {
 	becomes(o.t, "health", func() string {
 		health, err := o.Health(o.ctx)
 		must(o.t, err)
-		return string(health.Status)
+		return health.Status
 	}, status)
 }
 

@@ -172,8 +172,8 @@ func TestDeprecatedKeyWaitsForWhatItSigned(t *testing.T) {
 	o.replica.Advance(3*day - time.Hour)
 	o.awaitStatus(oldToken.Kid, aip.StatusRetired) // so the schedule has run
 	must(t, errOf(o.trust().VerifyAID(kept, o.replica.Now())))
-	problem := refused(t, errOf(o.RetireKey(o.ctx, old.Kid, api.RetireKey{})), 409, "key_still_needed", expires.Format(time.RFC3339), "force")
-	equal(t, "retry_at", problem.RetryAt, expires)
+	retryAt := refused(t, errOf(o.RetireKey(o.ctx, old.Kid, api.RetireKey{})), 409, "key_still_needed", expires.Format(time.RFC3339), "force")
+	equal(t, "retry_at", retryAt, expires)
 	o.replica.Advance(time.Hour)
 	o.awaitStatus(old.Kid, aip.StatusRetired)
 }
@@ -185,12 +185,12 @@ func TestRefusalsSayWhenOrHow(t *testing.T) {
 	retire := func(kid string) error { return errOf(o.RetireKey(o.ctx, kid, api.RetireKey{Force: true})) }
 	first := o.active(root)
 	must(t, rotate()) // the first spare is eligible at once
-	problem := refused(t, rotate(), 409, "spare_not_ready", "force")
-	contains(t, problem.Detail, problem.RetryAt.Format(time.RFC3339))
-	if wait := problem.RetryAt.Sub(o.spare(root).CreatedAt); wait < 5*time.Minute || wait > 5*time.Minute+2*time.Second {
+	retryAt := refused(t, rotate(), 409, "spare_not_ready", "force")
+	contains(t, rotate().Error(), retryAt.Format(time.RFC3339))
+	if wait := retryAt.Sub(o.spare(root).CreatedAt); wait < 5*time.Minute || wait > 5*time.Minute+2*time.Second {
 		t.Errorf("the spare waits %v", wait)
 	}
-	o.replica.Advance(problem.RetryAt.Sub(o.replica.Now()))
+	o.replica.Advance(retryAt.Sub(o.replica.Now()))
 	must(t, rotate())
 
 	refused(t, retire(o.active(root).Kid), 409, "key_in_use", "rotate first")
