@@ -62,7 +62,7 @@ func TestFailoverToLaggingStandby(t *testing.T) {
 	standby.await(`SELECT to_regclass('caught_up') IS NOT NULL`)
 	standby.Stop()
 	f.progress()
-	primary.crash()
+	f.betweenRevocations(primary.crash)
 	standby.start()
 	standby.promote()
 	for i, r := range f.replicas {
@@ -75,13 +75,8 @@ func TestFailoverToLaggingStandby(t *testing.T) {
 		f.expectAway(i)
 	}
 	f.stopLoad()
-	// Cut off, the replicas still serve the list that the restore needs. One may know more than the other.
-	newest := 0
-	if try(fetchList(t.Context(), f.replicas[1].URL)).must(t).Version > try(fetchList(t.Context(), f.replicas[0].URL)).must(t).Version {
-		newest = 1
-	}
 	s := newSite(f, standby.url())
-	s.export(newest)
+	s.export() // cut off, a replica still serves the list that the restore needs
 	s.stopReplicas()
 	s.mustRun("registry restore --revocations revocations.json --jwks jwks.json --keep-credentials")
 	s.resume(safe)
@@ -116,7 +111,7 @@ server_round_robin = 1
 	}
 	bouncer, url := start(), databaseURL("postgres", address)
 	f := newFleet(t, []string{url, url})
-	bouncer.Kill()
+	f.betweenRevocations(bouncer.Kill)
 	f.expectAway(0)
 	start()
 	f.progress()

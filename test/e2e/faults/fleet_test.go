@@ -29,6 +29,7 @@ type fleet struct {
 
 	rounds   [2]atomic.Int64 // of each replica's writer
 	names    atomic.Int64
+	revoking sync.RWMutex // locked to keep the load from revoking
 	stopLoad func()
 }
 
@@ -131,7 +132,12 @@ func (f *fleet) write(ctx context.Context, replica int, c *client.Client) {
 		},
 		func() error { return f.revoked(c.Revoke(ctx, api.Revoke{Type: api.RevokeAgent, Target: id})) },
 	}
-	for _, step := range steps[:2+n%2] {
+	if n%2 == 1 && f.revoking.TryRLock() {
+		defer f.revoking.RUnlock()
+	} else {
+		steps = steps[:2]
+	}
+	for _, step := range steps {
 		for err := step(); err != nil; err = step() {
 			if time.Sleep(50 * time.Millisecond); !f.expectOutageOnly(err) || ctx.Err() != nil {
 				return
@@ -167,6 +173,18 @@ func (f *fleet) progress(replicas ...int) {
 			return nil
 		})
 	}
+}
+
+// betweenRevocations starts a fault when every replica has loaded the latest list. One that has
+// heard of a version and cannot load it serves no list, and rightly.
+func (f *fleet) betweenRevocations(fault func()) {
+	f.t.Helper()
+	f.revoking.Lock()
+	defer f.revoking.Unlock()
+	for i := range f.replicas {
+		try(f.client(i).Stats(f.t.Context())).must(f.t) // it catches up first
+	}
+	fault()
 }
 
 // awaitCutOff waits until a replica says that it has lost the database.

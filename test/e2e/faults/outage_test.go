@@ -50,7 +50,7 @@ func TestDatabaseAway(t *testing.T) {
 	db := newPostgres(t)
 	f := newFleet(t, []string{db.url(), db.url()})
 	f.progress()
-	db.crash()
+	f.betweenRevocations(db.crash)
 	f.expectAway(0)
 	f.expectAway(1)
 	db.start()
@@ -61,7 +61,8 @@ func TestDatabaseAway(t *testing.T) {
 func TestDatabaseHangs(t *testing.T) {
 	f, _, proxies := proxiedFleet(t)
 	f.progress()
-	resume := proxies[1].hang(t)
+	var resume func()
+	f.betweenRevocations(func() { resume = proxies[1].hang(t) })
 	f.expectAway(1)
 	f.progress(0)
 	resume()

@@ -37,7 +37,7 @@ func expectBoundedMemory(t *testing.T, r *harness.Registry) {
 // The database is made slow, rather than the load large: it answers one commit, of at most a batch,
 // for every ten batches' worth of registrations that are sent.
 func TestTenTimesTheSustainableLoad(t *testing.T) {
-	const perCommit, senders, most = 10 * 256, 1400, 60_000
+	const perCommit, senders, most = 10 * 256, 1400, 200_000
 	f, _, proxies := proxiedFleet(t)
 	victim := f.enrol(0, loadPrefix+"during-the-flood")
 	flood, end := context.WithCancel(t.Context())
@@ -46,7 +46,7 @@ func TestTenTimesTheSustainableLoad(t *testing.T) {
 	var slow func() bool
 	slow = func() bool {
 		// The limit in time keeps a slow machine from turning this into an outage.
-		before, due, limit := refused.Load(), sent.Load()+perCommit, time.Now().Add(7*time.Second)
+		before, due, limit := refused.Load(), sent.Load()+perCommit, time.Now().Add(5*time.Second)
 		for flood.Err() == nil && sent.Load() < due && time.Now().Before(limit) {
 			time.Sleep(5 * time.Millisecond)
 		}
@@ -72,13 +72,14 @@ func TestTenTimesTheSustainableLoad(t *testing.T) {
 				err := f.registered(c.Register(t.Context(), api.Registration{AgentID: "flood-k" + key.Thumbprint(), PublicKey: jwk}, nil))
 				if _, code := problem(err); code == "overloaded" {
 					refused.Add(1)
-					time.Sleep(100 * time.Millisecond)
 				} else if err == nil {
 					accepted.Add(1)
 					key, _ = jose.NewPublicKey(newKey().Public())
+					continue
 				} else if !f.expectOutageOnly(err) {
 					return
 				}
+				time.Sleep(100 * time.Millisecond)
 			}
 		})
 	}

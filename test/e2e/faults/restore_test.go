@@ -97,7 +97,7 @@ func restoreAgents(s *site, db *postgres) {
 		try(c.Revoke(ctx, api.Revoke{Type: kind, Target: "0123456789abcdef"})).must(t)
 	}
 	try(c.RevokeCredential(ctx, leaked.ID)).must(t)
-	s.export(0)
+	s.export()
 	// Verifiers hold a later version than the saved one.
 	try(c.Revoke(ctx, api.Revoke{Type: api.RevokeSession, Target: "after-the-list"})).must(t)
 
@@ -156,7 +156,7 @@ func TestRestoreTwice(t *testing.T) {
 	db := newPostgres(t)
 	s := newSite(newFleet(t, []string{db.url(), db.url()}), db.url())
 	safe := s.backUp()
-	s.export(0)
+	s.export()
 	// The second time, the replicas have served versions that the files know nothing of.
 	for _, database := range []string{"first", "second"} {
 		s.lose(db, database)

@@ -97,11 +97,11 @@ func TestRestoreAfterKeyChanges(t *testing.T) {
 					active = append(active, kid)
 				}
 			}
-			s.export(0)
+			s.export()
 			c.change(s, active)
 			s.expectTrusted("before-the-loss")
 			if !c.afterTheList {
-				s.export(0)
+				s.export()
 			}
 
 			s.lose(db, "restored")

@@ -63,10 +63,10 @@ func (s *site) documented(start string) string {
 	return start + rest
 }
 
-// export saves a replica's list and JWKS, as the manual says.
-func (s *site) export(replica int) {
+// export saves the list and JWKS, as the manual says.
+func (s *site) export() {
 	s.t.Helper()
-	s.mustRun("export REGISTRY_URL=" + s.replicas[replica].URL + "\n" + s.documented("registryctl revocations export"))
+	s.mustRun(s.documented("registryctl revocations export"))
 }
 
 func (s *site) saved() (list aip.List) {
