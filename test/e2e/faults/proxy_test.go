@@ -107,7 +107,7 @@ func (p *proxy) pump(from, to net.Conn, kindSize int, inspect func(kind byte, bo
 			_, err = io.ReadFull(in, message[kindSize+4:])
 		}
 		p.flowing.RLock()
-		p.flowing.RUnlock() //nolint:staticcheck,gocritic // it only waits out a hang
+		p.flowing.RUnlock() //nolint:staticcheck // it only waits out a hang
 		if err != nil || (kindSize == 1 && !inspect(message[0], message[5:])) {
 			return
 		}
