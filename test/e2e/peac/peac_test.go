@@ -70,11 +70,7 @@ func (s *site) write(t *testing.T, name string, data []byte) {
 }
 
 func TestInterop(t *testing.T) {
-	s := &site{registry: harness.Serve(t, t.TempDir(), "--peac-methods", "all"), dir: t.TempDir()}
-	if err := os.CopyFS(s.dir, scripts); err != nil {
-		t.Fatal(err)
-	}
-	s.run(t, exec.Command("npm", "install", "--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock"))
+	s := &site{registry: harness.Serve(t, t.TempDir(), "--peac-methods", "all"), dir: harness.NodeProject(t, scripts)}
 	s.run(t, s.registry.Ctl(t, "keygen", "--out", "agent.pem"))
 	s.run(t, s.registry.Ctl(t, "agents", "register", "bot:crawler", "--key", "agent.pem", "--capability", "search", "--operator", "Example"))
 	s.api = must(client.New(s.registry.URL))
