@@ -30,7 +30,10 @@ func (s *Server) authz(c *call) error {
 	if (scheme != "bearer" && scheme != "dpop") || token == "" || len(c.Request().Header["Authorization"]) > 1 {
 		return refusal{status: http.StatusUnauthorized, code: "token_required", detail: "send one agent token, as Authorization: Bearer or DPoP"}
 	}
-	req.Token, req.DPoP.Proof = token, c.dpopProof()
+	req.Token = token
+	if scheme == "dpop" { // RFC 9449, section 7.2: a bound token never passes as Bearer
+		req.DPoP.Proof = c.dpopProof()
+	}
 	if h := c.Request().Header; c.viaTrustedProxy() {
 		req.DPoP.Method = h.Get("X-Forwarded-Method")
 		req.DPoP.URL = h.Get("X-Forwarded-Proto") + "://" + h.Get("X-Forwarded-Host") + h.Get("X-Forwarded-Uri")
@@ -40,7 +43,7 @@ func (s *Server) authz(c *call) error {
 		return err
 	}
 	if !verdict.Valid {
-		return c.challenge(scheme, verdict)
+		return c.challenge(scheme, req.Scope, verdict)
 	}
 	// All are set, even when empty, so that a gateway which copies them overwrites what a client forged.
 	headers := api.DelegationHeaders(verdict.User, verdict.Constraints)
@@ -51,13 +54,17 @@ func (s *Server) authz(c *call) error {
 	return c.reply(http.StatusOK, verdict)
 }
 
-func (c *call) challenge(scheme string, verdict api.Verdict) error {
+// challenge words a refusal as the Go middleware does, in one header, since nginx hands on no second.
+func (c *call) challenge(scheme, scope string, verdict api.Verdict) error {
 	r := refusal{status: http.StatusUnauthorized, code: string(verdict.Error), detail: verdict.Detail}
-	oauthCode := "invalid_token"
-	if verdict.Error == aip.InsufficientScope {
-		r.status, oauthCode = http.StatusForbidden, r.code
+	params := `error="invalid_token"`
+	switch {
+	case verdict.Error == aip.InsufficientScope:
+		r.status, params = http.StatusForbidden, `error="insufficient_scope", scope="`+oauthText(scope)+`"`
+	case scheme == "dpop" && (verdict.Error == aip.BindingMismatch || verdict.Error == aip.ReplayDetected):
+		params = `error="invalid_dpop_proof"`
 	}
 	name := map[string]string{"bearer": "Bearer", "dpop": "DPoP"}[scheme]
-	c.header().Set("WWW-Authenticate", fmt.Sprintf("%s error=%q, error_description=%q", name, oauthCode, r.code))
+	c.header().Set("WWW-Authenticate", fmt.Sprintf("%s %s, error_description=%q", name, params, r.code))
 	return r
 }

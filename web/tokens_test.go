@@ -153,8 +153,11 @@ func TestTokens(t *testing.T) {
 		s.is("a proof twice", []string{judge(proof), judge(proof)}, "[valid replay_detected]")
 		headers := []string{"Authorization", "DPoP " + token, "DPoP", s.dpop(key, "PUT", call, token),
 			"X-Forwarded-Method", "PUT", "X-Forwarded-Proto", "https", "X-Forwarded-Host", "tools.example.com", "X-Forwarded-Uri", "/call?a=b"}
-		s.do(authz, "", nil, headers...).want(401, "binding_mismatch") // this replica trusts no proxy
+		s.do(authz, "", nil, headers...).want(401, "binding_mismatch")            // this replica trusts no proxy
+		other.do(authz, token, nil, headers[2:]...).want(401, "binding_mismatch") // as Bearer
 		other.do(authz, "", nil, headers...).want(200)
+		s.is("a proof twice at a gateway", other.do(authz, "", nil, headers...).want(401).header.Get("WWW-Authenticate"),
+			`DPoP error="invalid_dpop_proof", error_description="replay_detected"`)
 	})
 	s.run("authz", func(s site) {
 		token := s.token(agent)
@@ -166,7 +169,7 @@ func TestTokens(t *testing.T) {
 		}
 		refused := s.do(authz+"&scope=admin", token, nil).want(403)
 		s.is("headers", []string{refused.header.Get("X-Agent-Id"), refused.header.Get("WWW-Authenticate")},
-			`[ Bearer error="insufficient_scope", error_description="insufficient_scope"]`)
+			`[ Bearer error="insufficient_scope", scope="admin", error_description="insufficient_scope"]`)
 		s.do(authz+"/other", token, nil).want(401, "audience_mismatch")
 		s.do(authz, token, nil, "Authorization", "Bearer second").want(401)
 		s.advance(5 * time.Minute)
