@@ -67,6 +67,14 @@ func (s *Server) linkKeys(c *call, agentID string) {
 	c.header()["Link"] = []string{"<" + peac.DirectoryURL(s.registry.Config().PublicURL, agentID) + `>; rel="jwks"`}
 }
 
+func (s *Server) agent(c *call) error {
+	record, err := s.registry.Agent(c.ctx(), c.param("id"))
+	if err == nil {
+		s.linkKeys(c, record.AgentID)
+	}
+	return c.answer(record, err)
+}
+
 func (s *Server) keyDirectory(c *call) error {
 	directory, err := s.registry.KeyDirectory(c.ctx(), c.param("id"))
 	if err != nil {

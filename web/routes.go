@@ -78,7 +78,7 @@ func (s *Server) routes() []route {
 
 		{post, "/v1/agents", registrar, ordinary, s.register, nil},
 		{get, "/v1/agents", reader, ordinary, s.listAgents, nil},
-		{get, "/v1/agents/:id", open, ordinary, getByID(s.registry.Agent), nil},
+		{get, "/v1/agents/:id", open, ordinary, s.agent, nil},
 		{get, "/v1/agents/:id/aid", open, ordinary, s.aid, nil},
 		{http.MethodPatch, "/v1/agents/:id", admin, vital, postByID(s.registry.Correct), nil},
 		{post, "/v1/agents/:id/renew", agentOrAdmin, ordinary, s.renew, nil},

@@ -105,8 +105,10 @@ func TestDirectoriesHoldOnlyKeysThatVerify(t *testing.T) {
 	must(w.admin.Revoke(ctx, api.Revoke{Type: api.RevokeAgent, Target: "bot:a"}))
 	want("revoked")
 
-	if got := get(t, base+"/aid", nil).Header.Get("Link"); got != "<"+base+`/jwks.json>; rel="jwks"` {
-		t.Errorf("Link is %q", got)
+	for _, url := range []string{base, base + "/aid"} {
+		if got := get(t, url, nil).Header.Get("Link"); got != "<"+base+`/jwks.json>; rel="jwks"` {
+			t.Errorf("the Link of %s is %q", url, got)
+		}
 	}
 	var document peac.DIDDocument
 	get(t, w.URL+"/.well-known/did.json", &document)
