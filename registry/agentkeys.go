@@ -8,15 +8,12 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/store"
 )
 
-const (
-	// oldKeyGrace is how long an agent's key still verifies after a rotation.
-	oldKeyGrace = time.Hour
-	// maxOldKeys bounds an agent's own rotations within that time, since each puts an entry on everyone's list.
-	maxOldKeys = 24
-)
+// maxOldKeys bounds an agent's own rotations within peac.KeyGrace, since each puts an entry on everyone's list.
+const maxOldKeys = 24
 
 // RotateAgentKey gives an agent a new key and a new AID. A repeat of a committed rotation changes nothing.
 func (r *Registry) RotateAgentKey(ctx context.Context, actor Actor, id string, req api.KeyRotation) (api.Agent, error) {
@@ -96,7 +93,7 @@ func claimKey(tx *store.Tx, claim store.Claim) error {
 func setKeyDeadline(a *store.Agent) {
 	a.KeyDeadline = time.Time{}
 	if i := slices.IndexFunc(a.Keys, func(k api.AgentKey) bool { return k.Status == aip.StatusDeprecated }); i >= 0 {
-		a.KeyDeadline = a.Keys[i].DeprecatedAt.Add(oldKeyGrace)
+		a.KeyDeadline = a.Keys[i].DeprecatedAt.Add(peac.KeyGrace)
 	}
 }
 
@@ -109,7 +106,7 @@ func (r *Registry) retireOldKeys(tx *store.Tx) error {
 	var entries []store.Revocation
 	for _, a := range agents {
 		for i := range a.Keys {
-			if key := &a.Keys[i]; key.Status == aip.StatusDeprecated && !tx.Now.Before(key.DeprecatedAt.Add(oldKeyGrace)) {
+			if key := &a.Keys[i]; key.Status == aip.StatusDeprecated && !tx.Now.Before(key.DeprecatedAt.Add(peac.KeyGrace)) {
 				key.Status = aip.StatusRetired
 				entries = append(entries, listed(tx, aip.EntryID{List: aip.RevokedAgentKeys, ID: key.Thumbprint}, "key_rotated", r.coverAIDs(tx, a)))
 				tx.Append(system.event(eventAgentKeyRetired, a.ID, key.Thumbprint))
