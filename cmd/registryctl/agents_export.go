@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/agentroot/agentroot/internal/agentfile"
+	"github.com/agentroot/agentroot/cmd/registryctl/internal/agentfile"
 	"github.com/agentroot/agentroot/internal/terminal"
 	"github.com/agentroot/agentroot/internal/textfile"
 )

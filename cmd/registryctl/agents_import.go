@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/agentroot/agentroot/internal/agentfile"
+	"github.com/agentroot/agentroot/cmd/registryctl/internal/agentfile"
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/internal/terminal"
 )
