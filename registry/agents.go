@@ -69,18 +69,6 @@ func mayIssue(a *store.Agent, now time.Time, also ...api.AgentStatus) error {
 	return refuse(Conflict, "agent_"+string(status), "the agent %s is %s: %s", a.ID, status, remedy[status])
 }
 
-// storedAID returns a row's AID if it is what the registry signed for that row, so that an edit is never endorsed.
-func storedAID(keys *keyring, a *store.Agent) (*aip.AID, error) {
-	if aid, err := aip.ParseAID(a.AID); err == nil && aid.AgentID == a.ID {
-		root := keys.byKid(aid.RegistryKeyID)
-		key, err := a.Key().PublicKey.PublicKey()
-		if err == nil && key.PEM() == aid.PublicKey && root != nil && root.Purpose == aip.PurposeRoot && aid.CheckSignature(a.AID, root.Public) == nil {
-			return aid, nil
-		}
-	}
-	return nil, refuse(Conflict, "aid_damaged", "the stored AID of %s fails its signature check, so the database was edited: restore the row, or revoke the agent", a.ID)
-}
-
 // setAID signs aid, and puts it in a's row.
 func setAID(a *store.Agent, aid *aip.AID, keys *keyring, root aip.Signer) (err error) {
 	a.AID, err = aid.Sign(root)

@@ -55,6 +55,7 @@ type Registry struct {
 	mirror         mirror
 	lists          listCache
 	urgent, normal chan *job
+	checked        checkedRows
 	credentials    sync.Map // secret's hash → cachedCredential
 	signers        sync.Map // kid → *openKey
 	signerProblem  atomic.Pointer[error]

@@ -40,9 +40,9 @@ func (r *Registry) IssueToken(ctx context.Context, req TokenRequest) (api.TokenR
 	if err != nil {
 		return api.TokenResponse{}, err
 	}
-	aid, err := aip.ParseAID(a.AID)
+	aid, err := r.currentAID(a)
 	if err != nil {
-		return api.TokenResponse{}, err
+		return api.TokenResponse{}, refuse(Unauthenticated, "invalid_client", "%v", err)
 	}
 	token.AgentID, token.AgentKey, token.AIDRevision = a.ID, a.Key().Thumbprint, aid.Revision
 	token.ExpiresAt = earlier(token.ExpiresAt, aid.ExpiresAt)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -57,7 +58,7 @@ func (p *keysPrepare) Run(ctx context.Context, a *app) error {
 		return err
 	}
 	return a.keysChanged(change, "The spare %s key is now %s.\n\"registryctl keys rotate %[1]s\" activates it, from %[3]s.",
-		purpose, change.Kid, dated(cmp.Or(change.EligibleAt, change.CreatedAt)))
+		purpose, change.Kid, dated(cmp.Or(change.EligibleAt, change.CreatedAt).Add(time.Second-1).Truncate(time.Second)))
 }
 
 type keysRotate struct {

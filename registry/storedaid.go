@@ -1,0 +1,51 @@
+package registry
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/store"
+)
+
+// storedAID returns a row's AID if it is what the registry signed for that row, so that an edit is never endorsed.
+func storedAID(keys *keyring, a *store.Agent) (*aip.AID, error) {
+	if aid, err := aip.ParseAID(a.AID); err == nil && aid.AgentID == a.ID {
+		root := keys.byKid(aid.RegistryKeyID)
+		key, err := a.Key().PublicKey.PublicKey()
+		if err == nil && key.PEM() == aid.PublicKey && key.Thumbprint() == a.Key().Thumbprint &&
+			root != nil && root.Purpose == aip.PurposeRoot && aid.CheckSignature(a.AID, root.Public) == nil {
+			return aid, nil
+		}
+	}
+	return nil, refuse(Conflict, "aid_damaged", "the stored AID of %s fails its signature check, so the database was edited: restore the row, or revoke the agent", a.ID)
+}
+
+// checkRevision refuses an older AID in a newer row, which an edit or a restore leaves: an admin may have corrected it away.
+func checkRevision(aid *aip.AID, a *store.Agent) error {
+	if aid.Revision >= a.Revision {
+		return nil
+	}
+	return refuse(Conflict, "aid_superseded", "the stored AID of %s is older than its last revision: an admin must check it, and correct it with `registryctl agents update`", a.ID)
+}
+
+// checkedRows holds the hashes of rows that passed storedAID, since an agent asks for many tokens with one AID.
+type checkedRows [1 << 16]atomic.Pointer[[sha256.Size]byte]
+
+// currentAID is storedAID and checkRevision, without a second signature check for the same bytes.
+func (r *Registry) currentAID(a *store.Agent) (aid *aip.AID, err error) {
+	key := a.Key()
+	sum := sha256.Sum256(append(fmt.Appendf(make([]byte, 0, 2048), "%q%q%q", a.ID, key.Thumbprint, key.PublicKey), a.AID...))
+	slot := &r.checked[binary.BigEndian.Uint16(sum[:])]
+	if known := slot.Load(); known != nil && *known == sum {
+		aid, err = aip.ParseAID(a.AID)
+	} else if aid, err = storedAID(r.view().keys, a); err == nil {
+		slot.Store(new(sum))
+	}
+	if err != nil {
+		return nil, err
+	}
+	return aid, checkRevision(aid, a)
+}
