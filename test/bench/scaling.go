@@ -48,7 +48,7 @@ func (b *bench) reads(large, small *subject, at string) {
 		{"Search by prefix", func(a agent) string { return "/v1/agents?prefix=" + a.id[:10] + "&limit=1" }},
 		{"Search, a page of 100", func(a agent) string { return "/v1/agents?status=active&cursor=" + a.id }},
 		{"Search with no match", func(agent) string { return "/v1/agents?status=expired" }},
-		{"Console overview", func(agent) string { return "/console" }},
+		{"Console overview", func(agent) string { return "/console/" }},
 		{"Console agents", func(agent) string { return "/console/agents" }},
 		{"Console agent", func(a agent) string { return "/console/agents/" + a.id }},
 		{"Console keys", func(agent) string { return "/console/keys" }},
@@ -72,7 +72,7 @@ func (b *bench) reads(large, small *subject, at string) {
 // signIn returns the console's Cookie header.
 func (s *subject) signIn() string {
 	client := http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
-	response, err := client.PostForm(s.URL+"/console/sign-in", url.Values{"credential": {s.Admin}})
+	response, err := client.PostForm(s.URL+"/console/sign-in", url.Values{"secret": {s.Admin}})
 	s.b.check(err)
 	defer response.Body.Close()
 	cookies := response.Cookies()
