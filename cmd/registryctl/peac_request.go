@@ -34,7 +34,8 @@ type requestFlags struct {
 }
 
 func (f requestFlags) read() (r peac.Request, err error) {
-	r = peac.Request{Method: f.Method, URL: f.Target, Header: http.Header{}, Issuer: f.Issuer}
+	target, _, _ := strings.Cut(f.Target, "#") // as curl does
+	r = peac.Request{Method: f.Method, URL: target, Header: http.Header{}, Issuer: f.Issuer}
 	switch {
 	case peac.Origin(f.Target) == "":
 		return r, cli.Usagef("the URL must be like https://publisher.example.com/path, percent-encoded, with no user")

@@ -36,9 +36,14 @@ func IsThumbprint(keyID string) bool {
 	return err == nil && len(keyID) == 43 && len(sum) == 32
 }
 
-// stateOf goes by the clock, since the registry may be late to retire a key.
-func stateOf(key api.AgentKey, now time.Time) aip.KeyStatus {
-	if key.Status == aip.StatusDeprecated && !now.Before(key.DeprecatedAt.Add(KeyGrace)) {
+// stateOf goes by the clock, since the registry may be late to retire a key. The key history is not signed,
+// so the AID must bear it out: each rotation issues one.
+func (a *Agent) stateOf(key api.AgentKey, now time.Time) aip.KeyStatus {
+	if key.Status != aip.StatusDeprecated {
+		return key.Status
+	}
+	recent := func(t time.Time) bool { return now.Before(t.Add(KeyGrace)) }
+	if !recent(key.DeprecatedAt) || (a.AID != nil && (a.AID.Revision < 2 || !recent(a.AID.IssuedAt))) {
 		return aip.StatusRetired
 	}
 	return key.Status
@@ -50,7 +55,7 @@ func (a *Agent) key(keyID string, now time.Time) (key aip.PublicKey, _ *Error) {
 	if i < 0 {
 		return key, unknownKey()
 	}
-	state, status := stateOf(a.Keys[i], now), a.Status
+	state, status := a.stateOf(a.Keys[i], now), a.Status
 	key, err := a.Keys[i].PublicKey.PublicKey()
 	if entry, ok := a.Revocations.Find(aip.EntryID{List: aip.RevokedAgentKeys, ID: key.Thumbprint()}); ok && state.Verifies() {
 		if state = aip.StatusRevoked; entry.Reason == "key_rotated" {

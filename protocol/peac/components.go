@@ -12,6 +12,9 @@ import (
 // dictionaries are the fields whose structured type is known, as the parameter sf requires.
 var dictionaries = []string{"content-digest", "repr-digest", "signature", "signature-agent", "signature-input", "priority"}
 
+// maxParsed bounds a field or a query that is taken apart, which each of a stranger's components does anew.
+const maxParsed = 16 << 10
+
 // component returns a value as RFC 9421, section 2, derives it. Trailers and unknown parameters have none.
 func (m *message) component(name string, params *httpsfv.Params) (value string, ok bool) {
 	flags := strings.Join(slices.Sorted(slices.Values(params.Names())), ";")
@@ -26,13 +29,14 @@ func (m *message) component(name string, params *httpsfv.Params) (value string, 
 		return value, ok && flags == ""
 	}
 	lines := m.field(name)
-	if lines == nil {
+	whole := strings.Join(lines, ", ")
+	if lines == nil || (flags != "" && len(whole) > maxParsed) {
 		return "", false
 	}
 	var structured httpsfv.StructuredFieldValue
 	switch flags {
 	case "":
-		return strings.Join(lines, ", "), true
+		return whole, true
 	case "bs":
 		var list httpsfv.List
 		for _, line := range lines {
@@ -67,6 +71,9 @@ var formSpelling = strings.NewReplacer("+", "%20", "%2A", "*", "~", "%7E")
 
 // queryParam finds a parameter that appears once. Its name and its value are in their normal encoding.
 func (m *message) queryParam(wanted string) (string, bool) {
+	if len(m.target.query) > maxParsed {
+		return "", false
+	}
 	query, err := url.ParseQuery(strings.TrimPrefix(m.target.query, "?"))
 	if err != nil {
 		return "", false

@@ -87,6 +87,9 @@ func (p Policy) checkTimes(c *claim, uses []use, now time.Time) *Error {
 		if u.signedAt.Before(now.Add(-p.MaxBindingAge)) {
 			return refuse(BindingStale, "it was signed at %s, more than %v ago: sign the request again", stamp(u.signedAt), p.MaxBindingAge)
 		}
+		if !u.until.IsZero() && !now.Before(u.until) {
+			return refuse(BindingStale, "a DPoP proof for a token lasts a minute: sign the request again")
+		}
 	}
 	return nil
 }

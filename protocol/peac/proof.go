@@ -45,7 +45,8 @@ func (p *Proof) check(m *message, key aip.PublicKey) (_ *proven, refusal *Error)
 func (p *Proof) checkDPoP(m *message, key aip.PublicKey) (*proven, *Error) {
 	jwt, err := jose.ParseJWT(p.DPoPProof)
 	var claims struct {
-		IssuedAt float64 `json:"iat"`
+		IssuedAt  float64 `json:"iat"`
+		TokenHash string  `json:"ath"`
 	}
 	if err != nil || strictjson.DecodeOpen(jwt.Payload, &claims) != nil || claims.IssuedAt <= 0 || claims.IssuedAt > maxUnix {
 		return nil, fault("evidence.proof.dpop_proof", "must be a DPoP proof: a JWT with an iat")
@@ -60,7 +61,11 @@ func (p *Proof) checkDPoP(m *message, key aip.PublicKey) (*proven, *Error) {
 		return nil, refuse(SigInvalid, "the DPoP proof is not signed by the agent's key")
 	}
 	signed := p.DPoPProof[:strings.LastIndexByte(p.DPoPProof, '.')]
-	return &proven{signed: []byte(signed), uses: []use{{nonce.ID, signedAt}}}, nil
+	once := use{id: nonce.ID, signedAt: signedAt}
+	if claims.TokenHash != "" { // the check of that token may have spent it, and remembers it no longer than this
+		once.until = nonce.Expires
+	}
+	return &proven{signed: []byte(signed), uses: []use{once}}, nil
 }
 
 // boundToken returns the access token whose hash a DPoP proof must carry, if there is one.

@@ -48,14 +48,15 @@ type proven struct {
 type use struct {
 	id       string
 	signedAt time.Time
+	until    time.Time // where it ends sooner than the policy says
 }
 
 // newUse is keyed on the nonce, or else on the signed text, and never on the signature, which ECDSA lets anyone alter.
 func newUse(key aip.PublicKey, publisher, nonce string, signed []byte, signedAt time.Time) use {
 	if nonce == "" {
-		return use{"peac-text:" + jose.Digest(append([]byte(key.Thumbprint()), signed...)), signedAt}
+		return use{id: "peac-text:" + jose.Digest(append([]byte(key.Thumbprint()), signed...)), signedAt: signedAt}
 	}
-	return use{"peac:" + jose.Digest([]byte(key.Thumbprint()+publisher+"\n"+nonce)), signedAt}
+	return use{id: "peac:" + jose.Digest([]byte(key.Thumbprint()+publisher+"\n"+nonce)), signedAt: signedAt}
 }
 
 // Verify runs the algorithm of section 5.1 on the request's attestation or, if it has none, on its RFC 9421
@@ -68,14 +69,25 @@ func (p Policy) Verify(ctx context.Context, registry Registry, request Request, 
 	if len(request.Attestation) == 0 && !Signed(request.Header) {
 		return nil, refuse(Missing, "send an attestation in %s, or an RFC 9421 signature", HeaderIdentity)
 	}
+	// No client sends a fragment, and a server such as Go's takes one for more of the path or the query.
+	if strings.Contains(request.URL, "#") {
+		return nil, refuse(InvalidFormat, "the request's url must have no fragment: write any other # as %%23")
+	}
 	m, refusal := newMessage(request)
 	if refusal != nil {
 		return nil, refusal
 	}
 	claims, refusal := p.read(m)
-	for _, c := range claims {
+	for i, c := range claims {
 		var identity *Identity
 		if identity, refusal = p.judge(ctx, registry, m, c, now); refusal == nil {
+			others := claims[i+1:]
+			if c.attestation != nil && p.supports(HTTPMessageSignature) == nil {
+				others, _ = m.signatures()
+			}
+			for _, other := range others { // to spend it, or it would pass in a copy of the request without c
+				_, _ = p.judge(ctx, registry, m, other, now)
+			}
 			return identity, nil
 		}
 		if refusal.KeyID = c.keyID; c.attestation != nil {

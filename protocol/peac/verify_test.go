@@ -56,7 +56,7 @@ func newScene(algorithm aip.Algorithm) *scene {
 		request: Request{Method: http.MethodPost, URL: "https://publisher.example/api/content?page=1", Body: []byte("test"),
 			Header: http.Header{"Host": {"publisher.example"}, "Content-Type": {"application/json"}, "Peac-Purpose": {"inference"}, "X-Trace": {"1"}}},
 		agent: Agent{Status: api.AgentActive, Revocations: new(aip.Revocations), AID: &aip.AID{AgentID: "bot:crawler", Issuer: "registry.example.com",
-			Capabilities: []string{"crawl.*", "index"}, ExpiresAt: noon.AddDate(1, 0, 0), Description: aip.Description{Operator: "Example"}}}}
+			Capabilities: []string{"crawl.*", "index"}, Revision: 2, IssuedAt: noon, ExpiresAt: noon.AddDate(1, 0, 0), Description: aip.Description{Operator: "Example"}}}}
 	s.policy.Methods = allMethods
 	s.enrol(must(jose.NewPublicKey(private.Public())))
 	s.request.Certificate = certificateOf(private)
@@ -245,7 +245,7 @@ func TestEachMethodAndKeyPassesOnce(t *testing.T) {
 		for _, method := range allMethods {
 			s := newScene(algorithm)
 			s.signer.Method = method
-			s.sign().request.URL = "HTTPS://Publisher.example:443/api/content?page=1#top"
+			s.sign().request.URL = "HTTPS://Publisher.example:443/api/content?page=1"
 			sum := sha256.Sum256(s.request.Body)
 			s.request.Body, s.request.BodySHA256, s.now = nil, sum[:], noon.Add(-30*time.Second)
 			s.expect(t, "")

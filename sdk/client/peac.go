@@ -59,8 +59,8 @@ type peacTransport struct {
 }
 
 func (t *peacTransport) RoundTrip(req *http.Request) (*http.Response, error) {
-	for hop := req.Response; hop != nil && hop.Request != nil; hop = hop.Request.Response {
-		if origin(hop.Request.URL) != origin(req.URL) {
+	for hop := req.Response; hop != nil; hop = hop.Request.Response {
+		if hop.Request == nil || origin(hop.Request.URL) != origin(req.URL) {
 			return t.base.RoundTrip(req)
 		}
 	}

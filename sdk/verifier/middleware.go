@@ -59,14 +59,7 @@ func (v *Verifier) Require(checks ...Check) func(http.Handler) http.Handler {
 				v.refuse(w, err, dpop, scopes)
 				return
 			}
-			r = withoutAgentHeaders(context.WithValue(r.Context(), tokenKey{}, token), r)
-			r.Header.Set("X-Agent-Id", token.AgentID)
-			for name, value := range api.DelegationHeaders(token.User, token.Constraints) {
-				if value != "" {
-					r.Header.Set(name, value)
-				}
-			}
-			next.ServeHTTP(w, r)
+			next.ServeHTTP(w, withAgentHeaders(context.WithValue(r.Context(), tokenKey{}, token), r))
 		})
 	}
 }
@@ -84,7 +77,9 @@ func (v *Verifier) publicURL(r *http.Request) string {
 	return audience.Scheme + "://" + audience.Host + "/" + strings.TrimPrefix(target.EscapedPath(), "/")
 }
 
-func withoutAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
+// withAgentHeaders replaces the X-Agent-* headers with what ctx vouches for. A token comes first, so that
+// a signature never rids a request of its delegation's constraints.
+func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 	r = r.WithContext(ctx)
 	r.Header = r.Header.Clone()
 	for name := range r.Header {
@@ -96,6 +91,16 @@ func withoutAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 	// A reverse proxy drops the headers that Connection names, and an upstream would then see no constraints.
 	if strings.Contains(strings.ToLower(strings.Join(r.Header["Connection"], ",")), "x-agent-") {
 		r.Header.Del("Connection")
+	}
+	if token, ok := FromContext(ctx); ok {
+		r.Header.Set("X-Agent-Id", token.AgentID)
+		for name, value := range api.DelegationHeaders(token.User, token.Constraints) {
+			if value != "" {
+				r.Header.Set(name, value)
+			}
+		}
+	} else if identity, ok := IdentityFromContext(ctx); ok {
+		r.Header.Set("X-Agent-Id", identity.AgentID)
 	}
 	return r
 }

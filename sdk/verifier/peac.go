@@ -86,12 +86,12 @@ func IdentityFromContext(ctx context.Context) (*peac.Identity, bool) {
 
 // Middleware passes to next only the requests of registered agents. next finds the agent with
 // IdentityFromContext, in X-Agent-Id and on the request's span; the client's own X-Agent-* headers are gone.
-// A refusal is a peac.Problem.
+// Where a token was accepted too, those headers are the token's. A refusal is a peac.Problem.
 func (p *Publisher) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		signed := peac.Signed(r.Header)
 		if !signed && p.config.AllowUnsigned {
-			next.ServeHTTP(w, withoutAgentHeaders(r.Context(), r))
+			next.ServeHTTP(w, withAgentHeaders(r.Context(), r))
 			return
 		}
 		request := p.describe(r)
@@ -109,8 +109,7 @@ func (p *Publisher) Middleware(next http.Handler) http.Handler {
 		}
 		trace.SpanFromContext(r.Context()).SetAttributes(attribute.String("peac.agent_id", identity.AgentID),
 			attribute.String("peac.control_type", identity.ControlType), attribute.String("peac.key_id", identity.KeyID))
-		r = withoutAgentHeaders(context.WithValue(r.Context(), identityKey{}, identity), r)
-		r.Header.Set("X-Agent-Id", identity.AgentID)
+		r = withAgentHeaders(context.WithValue(r.Context(), identityKey{}, identity), r)
 		r.Body = io.NopCloser(bytes.NewReader(request.Body))
 		next.ServeHTTP(w, r)
 	})
@@ -126,7 +125,10 @@ func (p *Publisher) describe(r *http.Request) peac.Request {
 		}
 		target = "/" + strings.TrimPrefix(u.RequestURI(), "/")
 	}
-	request := peac.Request{Method: r.Method, URL: p.config.PublicURL + target, Header: r.Header.Clone()}
+	request := peac.Request{Method: r.Method, Header: r.Header.Clone()}
+	if r.URL.Opaque == "" { // else the handler would see no path, whichever was signed
+		request.URL = p.config.PublicURL + target
+	}
 	origin := peac.Origin(p.config.PublicURL)
 	scheme, host, _ := strings.Cut(origin, "://")
 	if peac.Origin(scheme+"://"+r.Host) == origin {
