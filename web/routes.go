@@ -69,6 +69,7 @@ func (s *Server) routes() []route {
 		{get, "/ready", public, vital, s.ready, nil},
 		{get, "/metrics", open, polling, s.metrics.serve, nil},
 		{get, "/v1/stats", reader, ordinary, s.stats, nil},
+		{get, "/openapi.json", public, ordinary, s.openAPI(), nil},
 
 		{get, "/.well-known/jwks.json", public, vital, s.jwks(), nil},
 		{get, "/v1/jwks", public, vital, s.jwks(), nil},

@@ -1,0 +1,387 @@
+# The first part of /openapi.json. Quote a description inside braces: a comma would end it.
+openapi: 3.0.3
+info:
+  title: agentroot
+  version: v1
+  license: {name: Apache-2.0}
+  description: |
+    A root registry and certificate authority for AI agents.
+
+    A **credential** opens this API, a **token** is an agent's, and a **signing key** is the registry's own.
+    The roles are `admin`, `registrar` and `reader`, and each includes those after it.
+    Where a credential is optional, a server with `--private-reads` demands it.
+
+    Every GET also answers HEAD. A body is at most 64 KiB. Unknown members of a request are refused by name, except
+    in AAP and AAIP documents. Later releases may add members to a response.
+
+# Not published: only their uses are.
+shorthands:
+  - &text {type: string}
+  - &texts {type: array, items: *text}
+  - &time {type: string, format: date-time}
+  - &count {type: integer, format: int64}
+  - &flag {type: boolean}
+  - &free {type: object, additionalProperties: true}
+  - &next {type: string, description: "The `cursor` of the next page. It is empty on the last."}
+  - &purpose {type: string, enum: [root, token], description: "`root` signs AIDs and revocation lists, `token` signs tokens."}
+  - &algorithm {type: string, enum: [ed25519, ecdsa-p256, ecdsa-p384]}
+  - &signer {type: string, enum: [software, pkcs11]}
+  - &keyStatus {type: string, enum: [pending, active, deprecated, retired, revoked]}
+  - &agentStatus {type: string, enum: [active, suspended, revoked, expired]}
+  - &agentID {type: string, maxLength: 256, pattern: "^[A-Za-z0-9][A-Za-z0-9._:@-]*$", description: "Unique without regard to case, and never reused."}
+  - &capabilities {type: array, maxItems: 256, items: {type: string, maxLength: 128}, description: "One that ends in `*` covers every scope that starts with the rest."}
+  - &thumbprint {type: string, description: "An RFC 7638 thumbprint."}
+  - &jwk {$ref: "#/components/schemas/JWK"}
+  - &publicKey {description: "Ed25519, P-256 or P-384: PEM, base64 DER, an OpenSSH line, or a JWK object.", oneOf: [*text, *free]}
+  - &proof {type: string, description: "An assertion, signed with the key that is being registered."}
+  - &delegation {description: "A signed AAIP delegation, or a string with its text.", oneOf: [*text, *free]}
+  - &constraints {<<: *free, description: "AAIP's constraints, as the user signed them."}
+  - &described
+    name: *text
+    description: *text
+    operator: {type: string, description: "Publishers trust it, so a registrar may give only its credential's own."}
+    control_type: {type: string, description: "`operator` (the default) or `user-delegated`."}
+    metadata: {<<: *free, description: "At most 8 KiB."}
+
+components:
+  securitySchemes:
+    reader: {type: http, scheme: bearer, description: "A credential of any role."}
+    registrar: {type: http, scheme: bearer, description: "A registrar's or an admin's credential."}
+    admin: {type: http, scheme: bearer, description: "An admin's credential."}
+    assertion:
+      {type: http, scheme: bearer, bearerFormat: JWT, description: "An RFC 7523 JWT by the caller's own key. `iss` and `sub` are the agent's id or the user's `user_ref`, `aud` is the route's URL, `exp` is within 10 minutes, and `jti` works once."}
+    token: {type: http, scheme: bearer, bearerFormat: JWT, description: "The agent's token. A bound one comes with the scheme `DPoP`."}
+    gateway: {type: apiKey, in: header, name: X-Registry-Credential, description: "A credential of any role, where Authorization is the agent's."}
+    session: {type: apiKey, in: cookie, name: agentroot, description: "The console's cookie, which opens no other route. Signing in gives its full name, which differs between registries."}
+
+  responses:
+    Problem:
+      description: "A refusal, or a fault. After a 503 a write may have been recorded."
+      headers: &retry {Retry-After: {description: "Seconds to wait, with 429 and 503.", schema: {type: integer}}}
+      content: &problemBody {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}}
+    OAuthError:
+      description: "A refusal, as in RFC 6749, section 5.2."
+      headers: *retry
+      content: {application/json: {schema: {$ref: "#/components/schemas/OAuthError"}}}
+    PEACProblem:
+      description: "PEAC's problem. One that is about the caller, such as a missing credential, is the registry's own."
+      headers: *retry
+      content: {application/problem+json: {schema: {anyOf: [{$ref: "#/components/schemas/PEACProblem"}, {$ref: "#/components/schemas/Problem"}]}}}
+    AAIPError:
+      description: "AAIP's error: 400 for the form, and 403 for the substance."
+      headers: *retry
+      content: {application/json: {schema: {$ref: "#/components/schemas/AAIPError"}}}
+    AAPFailure:
+      description: "A failed proof (400), or another refusal in the same form."
+      headers: *retry
+      content: &aapResult {application/json: {schema: {$ref: "#/components/schemas/AAPResult"}}}
+
+  schemas:
+    Problem:
+      description: An RFC 9457 problem.
+      type: object
+      required: [type, title, status, code, detail]
+      properties:
+        <<: &problemMembers
+          type: *text
+          title: *text
+          status: {type: integer}
+          code: {type: string, description: "Stable, for programs."}
+          detail: {type: string, description: "Names the field and the remedy."}
+        retry_at: {<<: *time, description: "When the same request would succeed."}
+        request_id: {type: string, description: "As in the server's log."}
+    Health:
+      type: object
+      required: [status, database, signer, problems, issuer, public_url]
+      properties:
+        status: {type: string, enum: [healthy, degraded, unhealthy]}
+        database: &part {type: string, enum: [ok, unavailable]}
+        signer: *part
+        problems: *texts
+        issuer: *text
+        public_url: *text
+    Stats:
+      type: object
+      required: [version, agents, revocations, list_version, events]
+      properties:
+        version: {type: string, description: "The server's."}
+        agents: {type: object, required: [active, suspended, revoked, expired], properties: {active: *count, suspended: *count, revoked: *count, expired: *count}}
+        revocations: *count
+        list_version: *count
+        events: *count
+
+    JWK:
+      type: object
+      required: [kty, crv, x]
+      properties: &jwkMembers {kty: {type: string, enum: [OKP, EC]}, crv: {type: string, enum: [Ed25519, P-256, P-384]}, x: *text, "y": *text}
+    JWKS:
+      type: object
+      required: [keys]
+      properties:
+        keys:
+          type: array
+          items:
+            type: object
+            required: [kty, crv, x, kid, alg, use, "peac:status", "peac:valid_from", "peac:deprecated_at", "peac:revoked_at"]
+            properties:
+              <<: *jwkMembers
+              kid: *thumbprint
+              alg: *text
+              use: *text
+              aip:purpose: *purpose
+              peac:status: *keyStatus
+              peac:valid_from: &timeOrNull {<<: *time, nullable: true}
+              peac:deprecated_at: *timeOrNull
+              peac:revoked_at: *timeOrNull
+    Key:
+      description: A signing key.
+      type: object
+      required: &keyRequired [kid, purpose, status, algorithm, signer, public_key, live_aids, aids_to_sign, damaged_aids, created_at]
+      properties: &keyMembers
+        kid: *thumbprint
+        purpose: *purpose
+        status: *keyStatus
+        algorithm: *algorithm
+        signer: *signer
+        public_key: *jwk
+        live_aids: {<<: *count, description: "Unexpired AIDs of active and suspended agents that carry its signature."}
+        aids_to_sign: {<<: *count, description: "Those that wait to move to the active key."}
+        damaged_aids: {<<: *count, description: "Those that failed their own signature check."}
+        created_at: *time
+        eligible_at: {<<: *time, description: "From when a spare is in every cache."}
+        activated_at: *time
+        deprecated_at: *time
+        retired_at: *time
+        revoked_at: *time
+        reason: *text
+        retiring: {type: boolean, description: "Set from a forced retirement until its AIDs have moved."}
+        next_status: {<<: *keyStatus, description: "What it becomes by itself, at `next_at`."}
+        next_at: *time
+    KeyList: {type: object, required: [keys, next_cursor], properties: {keys: &keys {type: array, items: {$ref: "#/components/schemas/Key"}}, next_cursor: *next}}
+    KeyChange:
+      description: The key that the call was about, with all the keys of its purpose afterwards.
+      type: object
+      required: *keyRequired
+      properties: {<<: *keyMembers, keys: *keys}
+    PrepareKey: {type: object, required: [purpose], properties: {purpose: *purpose, algorithm: {type: string, enum: [ed25519, ecdsa-p256]}, signer: *signer}}
+    RotateKey: {type: object, required: [purpose], properties: {purpose: *purpose, force: {type: boolean, description: "Even while a cache could lack the spare."}}}
+    RetireKey: {type: object, properties: {force: {type: boolean, description: "Sign its live AIDs again, and retire it early."}}}
+    RevokeKey: {type: object, required: [kid, reason], properties: {kid: *thumbprint, reason: *text, fresh: {type: boolean, description: "Distrust the spare as well."}}}
+
+    Registration:
+      type: object
+      required: [agent_id, public_key]
+      properties:
+        <<: *described
+        agent_id: *agentID
+        public_key: *publicKey
+        key_algorithm: *algorithm
+        capabilities: *capabilities
+        proof: *proof
+        aap_attestation: {type: string, description: "The `attestation` of an AAP pass."}
+    AID:
+      description: An Agent Identity Document.
+      type: object
+      required: [agent_id, public_key, key_algorithm, capabilities, issued_at, expires_at, issuer, registry_key_id, revision]
+      properties:
+        <<: *described
+        agent_id: *agentID
+        public_key: {type: string, description: "PEM."}
+        key_algorithm: *algorithm
+        capabilities: *capabilities
+        issued_at: *time
+        expires_at: *time
+        issuer: *text
+        registry_key_id: {type: string, description: "The `kid` of the root that signed it."}
+        revision: *count
+        attestations: {type: array, items: {type: object, required: [type, publicId, verified_at], properties: {type: *text, publicId: *text, verified_at: *time}}}
+        registry_signature: {type: string, format: byte, description: "Over the RFC 8785 form of the other members. A record lacks it where the root is revoked and the AID cannot be signed again."}
+    Agent:
+      type: object
+      required: [agent_id, status, aid, public_key, public_key_thumbprint, key_history, log_index]
+      properties:
+        agent_id: *agentID
+        status: *agentStatus
+        aid: {$ref: "#/components/schemas/AID"}
+        public_key: *jwk
+        public_key_thumbprint: *thumbprint
+        key_history:
+          description: From the first key to the current one.
+          type: array
+          items:
+            type: object
+            required: [thumbprint, public_key, status, valid_from]
+            properties: {thumbprint: *thumbprint, public_key: *jwk, status: *keyStatus, valid_from: *time, deprecated_at: *time, revoked_at: *time}
+        log_index: {<<: *count, description: "The AID's place in the transparency log."}
+        spiffe_id: *text
+    AgentList: {type: object, required: [agents, next_cursor], properties: {agents: {type: array, items: {$ref: "#/components/schemas/Agent"}}, next_cursor: *next}}
+    Correction:
+      description: An absent member stays, and an empty one is cleared.
+      type: object
+      properties: {<<: *described, capabilities: *capabilities, reason: *text}
+    KeyRotation: {type: object, required: [new_public_key], properties: {new_public_key: *publicKey, proof: *proof}}
+    Reason: {type: object, properties: {reason: {type: string, description: "For the audit trail alone."}}}
+
+    Revoke:
+      type: object
+      required: [type]
+      properties:
+        type: &revokeType {type: string, enum: [agent, agents, agent_key, token, session, delegation, user]}
+        target: {type: string, description: "An id, a key's thumbprint or a token's nonce. The type `agents` takes filters in its place."}
+        reason: {type: string, description: "Published on the list."}
+        session_id: &targetAlias {type: string, description: "AIP's spelling of `target`."}
+        token_nonce: *targetAlias
+        user_ref: {type: string, description: "Limits the type `delegation` to one issuer."}
+        prefix: &filter {type: string, description: "A filter of the type `agents`. All that are set must match."}
+        operator: *filter
+        registered_by: *filter
+        dry_run: {type: boolean, description: "With the type `agents`: only say who would be revoked."}
+    Revoked:
+      type: object
+      required: [revoked, type, target, version, published]
+      properties:
+        revoked: {type: boolean, description: "False for a dry run."}
+        type: *revokeType
+        target: *text
+        revoked_at: *time
+        version: {<<: *count, description: "Of the list."}
+        published: {type: boolean, description: "False when it is recorded, and no list with it could be signed yet."}
+        dry_run: *flag
+        count: {<<: *count, description: "Agents that matched."}
+        agent_ids: {<<: *texts, description: "The first 100 of them."}
+    RevocationEntry:
+      description: Besides the time and the reason, it has the members that name a target of its list.
+      type: object
+      required: [revoked_at, reason]
+      properties:
+        {agent_id: *text, nonce: *text, session_id: *text, thumbprint: *text, kid: *text, delegation_id: *text, user_ref: *text, below_revision: *count, revoked_at: *time, reason: *text}
+    RevocationList:
+      description: The full list or, with `since`, the changes after that version.
+      type: object
+      required: [issuer, version, last_updated, signature, revoked_agents, revoked_tokens, revoked_sessions, revoked_agent_keys, revoked_keys, revoked_delegations, revoked_users, superseded_aids]
+      properties:
+        <<: &lists
+          revoked_agents: &entries {type: array, items: {$ref: "#/components/schemas/RevocationEntry"}}
+          revoked_tokens: *entries
+          revoked_sessions: *entries
+          revoked_agent_keys: *entries
+          revoked_keys: *entries
+          revoked_delegations: *entries
+          revoked_users: *entries
+          superseded_aids: *entries
+        issuer: *text
+        version: *count
+        last_updated: *time
+        since: {<<: *count, description: "A delta applies only where `since` ≤ the version held ≤ `version`."}
+        removed: {type: object, properties: *lists, description: "In a delta, the entries that left."}
+        signature: {type: string, description: "A JWT by the root. Its `digest` is the SHA-256 of the RFC 8785 form of the other members."}
+
+    Grant:
+      description: All but the name, the role and the expiry limit a registrar.
+      type: object
+      required: [name, role]
+      properties: &grantMembers
+        name: *text
+        role: {type: string, enum: [admin, registrar, reader]}
+        operator: *text
+        agent_prefix: *text
+        capabilities: {<<: *texts, description: "A ceiling: absent allows any, and empty none."}
+        max_uses: {<<: *count, description: "Counts registrations."}
+        require_aap: *flag
+        expires_at: *time
+    Credential:
+      type: object
+      required: [id, name, role, uses, created_at]
+      properties: {<<: *grantMembers, id: *text, credential: {type: string, description: "The secret. Only the answer that creates it has it."}, uses: *count, created_at: *time, revoked_at: *time}
+    CredentialList: {type: object, required: [credentials, next_cursor], properties: {credentials: {type: array, items: {$ref: "#/components/schemas/Credential"}}, next_cursor: *next}}
+    ConsoleLink: {type: object, required: [url, expires_at], properties: {url: {type: string, description: "Its secret is in the fragment."}, expires_at: *time}}
+
+    ServerMetadata:
+      description: RFC 8414 metadata.
+      type: object
+      required: [issuer, token_endpoint, jwks_uri]
+      properties:
+        issuer: *text
+        authorization_endpoint: {type: string, description: "Nothing answers there. Some clients refuse metadata without it."}
+        token_endpoint: *text
+        jwks_uri: *text
+        response_types_supported: *texts
+        grant_types_supported: *texts
+        token_endpoint_auth_methods_supported: *texts
+        token_endpoint_auth_signing_alg_values_supported: *texts
+        dpop_signing_alg_values_supported: *texts
+    TokenRequest:
+      type: object
+      required: [grant_type, client_assertion_type, client_assertion]
+      properties:
+        grant_type: {type: string, enum: [client_credentials]}
+        client_assertion_type: {type: string, enum: ["urn:ietf:params:oauth:client-assertion-type:jwt-bearer"]}
+        client_assertion: {type: string, description: "The agent's assertion."}
+        client_id: *text
+        resource: {type: string, description: "The service that the token is for. This or `audience` is required."}
+        audience: *text
+        scope: {type: string, description: "Within the agent's capabilities; all of them by default."}
+        policy_hash: *text
+        session_id: {type: string, description: "Continues a session of this agent."}
+        binding: {type: string, description: "AIP's binding, in JSON."}
+        delegation: {type: string, description: "An enrolled user's AAIP delegation, in JSON."}
+    TokenResponse:
+      type: object
+      required: [access_token, token_type, expires_in, scope, session_id]
+      properties: {access_token: *text, token_type: {type: string, enum: [Bearer, DPoP]}, expires_in: *count, scope: *text, session_id: *text}
+    OAuthError: {type: object, required: [error, error_description], properties: {error: *text, error_description: *text}}
+    Verify:
+      description: An AID, or a token with what is expected of it.
+      type: object
+      properties:
+        aid: {$ref: "#/components/schemas/AID"}
+        token: *text
+        audience: {type: string, description: "Required with a token."}
+        scope: {type: string, description: "Separated by spaces; all must be granted."}
+        policy_hash: *text
+        session_binding: {type: string, enum: [process, policy, strict]}
+        binding: {type: object, properties: {process_id: *count, policy_path: *text, hostname: *text, container_id: *text, pod_uid: *text}}
+        reuse: {type: boolean, description: "Let the token pass more than once."}
+        dpop: {type: object, required: [proof, method, url], properties: {proof: *text, method: *text, url: *text}}
+        request: &action {$ref: "#/components/schemas/Action"}
+    Verdict:
+      description: A refusal has only `valid`, `error` and `detail`.
+      type: object
+      required: [valid]
+      properties:
+        valid: *flag
+        error: {type: string, description: "A stable word, such as `token_expired` or `agent_revoked`."}
+        detail: *text
+        agent_id: *text
+        spiffe_id: *text
+        expires_at: *time
+        capabilities: *texts
+        session_id: *text
+        scope: *text
+        user_binding: {type: object, properties: {user_id: *text, user_ref: *text, auth_method: *text, auth_time: *time, delegation_id: *text}}
+        constraints: *constraints
+
+    EventList:
+      type: object
+      required: [events, next_cursor]
+      properties:
+        next_cursor: *next
+        events:
+          type: array
+          items:
+            type: object
+            required: [seq, time, type, subject, actor, address, reason, salt]
+            properties:
+              seq: {<<: *count, description: "Its index in the transparency log."}
+              time: *time
+              type: *text
+              subject: *text
+              aid_sha256: *text
+              actor: {type: string, description: "A credential's id, `agent:ID`, `user:REF`, `local` or `registry`."}
+              address: *text
+              reason: *text
+              salt: {type: string, description: "Of the hash that stands for the actor, address and reason in the log."}
+    InclusionProof:
+      type: object
+      required: [index, leaf, hashes, checkpoint]
+      properties: {index: *count, leaf: &bytes {type: string, format: byte}, hashes: {type: array, items: *bytes}, checkpoint: *text}

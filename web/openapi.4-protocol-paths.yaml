@@ -1,0 +1,236 @@
+# The routes of OAuth, the log, PEAC, AAIP and AAP. This goes on where the part before ends.
+  /.well-known/oauth-authorization-server:
+    get:
+      operationId: getServerMetadata
+      tags: [Tokens]
+      summary: Get OAuth metadata
+      security: []
+      responses:
+        "200": {description: "RFC 8414.", content: {application/json: {schema: {$ref: "#/components/schemas/ServerMetadata"}}}}
+        default: *problem
+  /v1/token:
+    post:
+      operationId: issueToken
+      tags: [Tokens]
+      summary: Issue a token to an agent
+      description: "OAuth 2.0 `client_credentials` with `private_key_jwt`. A DPoP proof binds the token to its key."
+      security: []
+      parameters: [*dpop]
+      requestBody: {required: true, content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
+      responses:
+        "200": {description: "The token.", content: {application/json: {schema: {$ref: "#/components/schemas/TokenResponse"}}}}
+        default: {$ref: "#/components/responses/OAuthError"}
+  /v1/verify:
+    post:
+      operationId: verify
+      tags: [Tokens]
+      summary: Check an AID or a token
+      security: *open
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Verify"}}}}
+      responses:
+        "200": {description: "The verdict, also when it is a refusal.", content: {application/json: {schema: {$ref: "#/components/schemas/Verdict"}}}}
+        default: *problem
+  /v1/authz:
+    get: &authorize
+      operationId: authorize
+      tags: [Tokens]
+      summary: Check the token of a gateway's subrequest
+      description: "Every method does the same. For DPoP, X-Forwarded-Method, -Proto, -Host and -Uri give the original request, and count only from a `--trusted-proxy`."
+      security: [token: [], {token: [], gateway: []}]
+      parameters:
+        - {name: audience, in: query, required: true, schema: *text, description: "The service behind the gateway."}
+        - {name: scope, in: query, schema: *text, description: "Separated by spaces; all must be granted."}
+        - {name: policy_hash, in: query, schema: *text, description: "What the token must carry."}
+        - {name: reuse, in: query, schema: *flag, description: "Let a token pass more than once."}
+        - *dpop
+      responses:
+        "200": {description: "It passes. Every header is set, even when empty.", headers: {X-Agent-Id: {required: true, schema: *text}, X-Agent-Session: &passed {schema: *text}, X-Agent-Scope: *passed, X-Agent-User: *passed, X-Agent-Delegation: *passed, X-Agent-Constraints: *passed}, content: {application/json: {schema: {$ref: "#/components/schemas/Verdict"}}}}
+        "401": {description: "The token is missing or invalid.", content: *problemBody}
+        "403": {description: "The token lacks the scope.", content: *problemBody}
+        default: *problem
+    post: {<<: *authorize, operationId: authorizePost}
+    put: {<<: *authorize, operationId: authorizePut}
+    patch: {<<: *authorize, operationId: authorizePatch}
+    delete: {<<: *authorize, operationId: authorizeDelete}
+
+  /v1/log/key:
+    get:
+      operationId: getLogKey
+      tags: [Transparency log]
+      summary: Get the key that verifies checkpoints
+      security: []
+      responses:
+        "200": {description: "A note verifier key.", content: *plain}
+        default: *problem
+  /v1/log/checkpoint:
+    get:
+      operationId: getCheckpoint
+      tags: [Transparency log]
+      summary: Get the signed head of the log
+      security: *open
+      responses:
+        "200": {description: "A C2SP tlog-checkpoint.", content: *plain}
+        default: *problem
+  /v1/log/tile/{path}:
+    get:
+      operationId: getTile
+      tags: [Transparency log]
+      summary: Get a tile of hashes
+      security: *open
+      parameters:
+        - {name: path, in: path, required: true, schema: *text, description: "Level and index as C2SP tlog-tiles has them, such as `0/x001/234` or `0/000.p/5`. The slashes may be encoded."}
+      responses:
+        "200": {description: "Up to 256 hashes of 32 bytes.", content: *binary}
+        default: *problem
+  /v1/log/tile/entries/{path}:
+    get:
+      operationId: getEntries
+      tags: [Transparency log]
+      summary: Get a bundle of leaves
+      security: [reader: []]
+      parameters:
+        - {name: path, in: path, required: true, schema: *text, description: "The index, such as `x001/234` or `000.p/5`."}
+      responses:
+        "200": {description: "Each leaf follows its length, in two bytes.", content: *binary}
+        default: *problem
+  /v1/agents/{id}/proof:
+    get:
+      operationId: getProof
+      tags: [Transparency log]
+      summary: Prove that an AID is in the log
+      security: *open
+      parameters:
+        - *agent
+        - {name: aid_sha256, in: query, schema: *text, description: "The hex hash of an AID of this agent. By default, the current one."}
+      responses:
+        "200": {description: "The proof, with its checkpoint.", content: {application/json: {schema: {$ref: "#/components/schemas/InclusionProof"}}}}
+        "404": *noAgent
+        default: *problem
+
+  /v1/peac/verify:
+    post:
+      operationId: verifyPEAC
+      tags: [PEAC]
+      summary: Check a request that an agent signed
+      security: *open
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/PEACVerify"}}}}
+      responses:
+        "200": {description: "Who sent it.", content: {application/json: {schema: {$ref: "#/components/schemas/PEACIdentity"}}}}
+        default: {$ref: "#/components/responses/PEACProblem"}
+  /v1/agent-keys/{thumbprint}:
+    get:
+      operationId: getKeyOwner
+      tags: [PEAC]
+      summary: Find the agent that has a key
+      security: *open
+      parameters:
+        - {name: thumbprint, in: path, required: true, schema: *text, description: "The key's, by RFC 7638."}
+      responses:
+        "200": {description: "Its record.", content: {application/json: {schema: {$ref: "#/components/schemas/KeyOwner"}}}}
+        default: *problem
+  /v1/agents/{id}/jwks.json:
+    get:
+      operationId: getKeyDirectory
+      tags: [PEAC]
+      summary: Get an agent's key directory
+      security: []
+      parameters: [*agent, *held]
+      responses:
+        "200": {description: "Its keys, without the revoked.", headers: *etag, content: {application/json: {schema: {$ref: "#/components/schemas/JWKS"}}}}
+        "304": *unchanged
+        "404": *noAgent
+        default: *problem
+  /v1/agents/{id}/did.json:
+    get:
+      operationId: getAgentDID
+      tags: [PEAC]
+      summary: Get an agent's did:web document
+      security: []
+      parameters: [*agent, *held]
+      responses:
+        "200": {description: "The document.", headers: *etag, content: {application/json: {schema: {$ref: "#/components/schemas/DIDDocument"}}}}
+        "304": *unchanged
+        "404": *noAgent
+        default: *problem
+  /.well-known/did.json:
+    get:
+      operationId: getRegistryDID
+      tags: [PEAC]
+      summary: Get the registry's did:web document
+      security: []
+      parameters: [*held]
+      responses:
+        "200": {description: "It names the root keys alone.", headers: *etag, content: {application/json: {schema: {$ref: "#/components/schemas/DIDDocument"}}}}
+        "304": *unchanged
+        default: *problem
+
+  /v1/users:
+    post:
+      operationId: enrolUser
+      tags: [AAIP]
+      summary: Enrol a person's key
+      security: [admin: []]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Enrolment"}}}}
+      responses:
+        "200": {description: "It was enrolled before.", content: {application/json: {schema: {$ref: "#/components/schemas/User"}}}}
+        "201": {description: "The new user.", content: {application/json: {schema: {$ref: "#/components/schemas/User"}}}}
+        default: *problem
+    get:
+      operationId: listUsers
+      tags: [AAIP]
+      summary: List users
+      security: [admin: []]
+      parameters: [*cursor, *limit]
+      responses:
+        "200": {description: "The oldest first.", content: {application/json: {schema: {$ref: "#/components/schemas/UserList"}}}}
+        default: *problem
+  /v1/delegations/verify:
+    post:
+      operationId: verifyDelegation
+      tags: [AAIP]
+      summary: Check a delegation
+      security: *open
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/VerifyDelegation"}}}}
+      responses:
+        "200": {description: "It passes. Trust it only with `issuer_enrolled`.", content: {application/json: {schema: {$ref: "#/components/schemas/VerifiedDelegation"}}}}
+        default: {$ref: "#/components/responses/AAIPError"}
+  /v1/delegations/revoke:
+    post:
+      operationId: revokeOwnDelegation
+      tags: [AAIP]
+      summary: Revoke your own delegation, or your key
+      security: [assertion: []]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/RevokeOwn"}}}}
+      responses:
+        "200": {description: "It is recorded.", content: {application/json: {schema: {$ref: "#/components/schemas/Revoked"}}}}
+        default: {$ref: "#/components/responses/AAIPError"}
+
+  /aap/v1/challenge:
+    post:
+      operationId: createChallenge
+      tags: [AAP]
+      summary: Get a challenge
+      security: []
+      responses:
+        "200": {description: "Answer it within 1,500 ms.", content: {application/json: {schema: {$ref: "#/components/schemas/AAPChallenge"}}}}
+        default: {$ref: "#/components/responses/AAPFailure"}
+  /aap/v1/verify:
+    post:
+      operationId: verifyProof
+      tags: [AAP]
+      summary: Answer a challenge
+      security: []
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/AAPProof"}}}}
+      responses:
+        "200": {description: "A pass.", content: *aapResult}
+        default: {$ref: "#/components/responses/AAPFailure"}
+  /aap/v1/health:
+    get:
+      operationId: getAAPHealth
+      tags: [AAP]
+      summary: Report whether challenges work
+      security: []
+      responses:
+        "200": {description: "They do.", content: {application/json: {schema: {$ref: "#/components/schemas/AAPHealth"}}}}
+        "503": {description: "The database is away.", content: {application/json: {schema: {$ref: "#/components/schemas/AAPHealth"}}}}
+        default: {$ref: "#/components/responses/AAPFailure"}
