@@ -1,11 +1,26 @@
 MODULE  := github.com/agentroot/agentroot
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LINTER  := .tools/golangci-lint-v2.15.0/golangci-lint
+NFPM    := .tools/nfpm-v2.48.0/nfpm
+PREFIX  ?= /usr/local
 
-.PHONY: build run test test-e2e lint bench clean
+.PHONY: build install package run test test-e2e lint bench clean
 
 build:
 	go build -trimpath -ldflags '-X $(MODULE)/internal/cli.version=$(VERSION)' -o bin/ ./cmd/...
+
+# Built only when a source is newer, so that `make && sudo make install` needs no Go as root.
+bin/registry: go.mod go.sum $(shell find cmd hsm internal migrations protocol registry sdk store web -type f)
+	$(MAKE) build
+
+install: bin/registry
+	scripts/install "$(DESTDIR)$(PREFIX)" "$(PREFIX)"
+
+package: build $(NFPM)
+	scripts/package $(NFPM) "$(VERSION)"
+
+$(NFPM):
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 run: build
 	@scripts/need postgresql
@@ -17,7 +32,7 @@ test:
 
 # Real processes and third-party programs, on loopback.
 test-e2e:
-	@scripts/need postgresql softhsm openssl gcc curl nginx caddy redis pgbouncer chromium npm
+	@scripts/need postgresql softhsm openssl gcc curl nginx caddy redis pgbouncer chromium npm promtool
 	go test -tags e2e -count=1 -p 1 -timeout 30m ./test/e2e/... ./sdk/verifier/redisnonce/...
 
 lint: $(LINTER)
