@@ -54,7 +54,7 @@ func (r *Registry) peacAgent(ctx context.Context, id string) (string, *peac.Agen
 	if err != nil {
 		return "", nil, err
 	}
-	agent := &peac.Agent{Status: statusOf(a, r.config.Now()), Keys: a.Keys}
+	agent := &peac.Agent{Status: statusOf(a, r.config.Now()), Keys: a.Keys, Revocations: &r.mirror.revocations}
 	if agent.Status == api.AgentActive {
 		agent.AID, err = storedAID(r.view().keys, a)
 	}

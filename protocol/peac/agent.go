@@ -85,6 +85,10 @@ func (a *Agent) key(keyID string, now time.Time) (key aip.PublicKey, _ *Error) {
 	case err != nil || (state == aip.StatusActive && key.PEM() != a.AID.PublicKey):
 		return key, refuse(KeyUnknown, "the key is not the one in the agent's AID")
 	}
+	// A correction has overtaken the record, or an older AID was put back in it.
+	if entry, _ := a.Revocations.Find(aip.EntryID{List: aip.SupersededAIDs, ID: a.AID.AgentID}); a.AID.Revision < entry.BelowRevision {
+		return key, unavailable(aip.AIDSuperseded)
+	}
 	return key, nil
 }
 
