@@ -3,6 +3,7 @@ package web
 import (
 	"fmt"
 	"net/http"
+	"strings"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -19,6 +20,11 @@ func (s *Server) verify(c *call) error {
 // authz answers a gateway's subrequest. Its options come from the URL alone, which the gateway's operator wrote.
 func (s *Server) authz(c *call) error {
 	q := c.query()
+	for _, check := range []string{"scope", "policy_hash"} { // as a gateway's unset variable gives
+		if q.values.Has(check) && strings.TrimSpace(q.values.Get(check)) == "" {
+			q.fail("%s is empty, which would check nothing: give it a value, or leave it out", check)
+		}
+	}
 	req := api.Verify{Audience: q.text("audience"), Scope: q.text("scope"), PolicyHash: q.text("policy_hash"), Reuse: q.flag("reuse")}
 	if req.Audience == "" {
 		q.fail("audience is required: give the URL of the service behind the gateway")

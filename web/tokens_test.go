@@ -170,6 +170,8 @@ func TestTokens(t *testing.T) {
 		refused := s.do(authz+"&scope=admin", token, nil).want(403)
 		s.is("headers", []string{refused.header.Get("X-Agent-Id"), refused.header.Get("WWW-Authenticate")},
 			`[ Bearer error="insufficient_scope", scope="admin", error_description="insufficient_scope"]`)
+		s.do(authz+"&scope=", token, nil).want(400, "scope is empty")
+		s.do(authz+"&policy_hash=", token, nil).want(400, "policy_hash is empty")
 		s.do(authz+"/other", token, nil).want(401, "audience_mismatch")
 		s.do(authz, token, nil, "Authorization", "Bearer second").want(401)
 		s.advance(5 * time.Minute)
