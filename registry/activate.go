@@ -17,9 +17,7 @@ func (r *Registry) ActivateKey(ctx context.Context, actor Actor, kid string, for
 			return key, err
 		case key.Status != aip.StatusPending:
 			return nil, refuse(Conflict, "not_the_spare", "the key is %s, and no longer the spare, so nothing was rotated: look at the keys again", key.Status)
-		case !force && r.config.Now().Before(key.EligibleAt):
-			return nil, notYet("spare_not_ready", key.EligibleAt, "some verifiers may not have fetched the spare yet", "or force the rotation")
 		}
-		return key, c.rotate(key.Purpose)
+		return key, c.rotateTo(key, force)
 	})
 }

@@ -92,13 +92,18 @@ func (r *Registry) RotateKey(ctx context.Context, actor Actor, req api.RotateKey
 	}
 	return r.changeKey(ctx, actor, func(c *keyChange) (*store.SigningKey, error) {
 		spare := c.keys.spare(req.Purpose)
-		if !req.Force && r.config.Now().Before(spare.EligibleAt) {
-			return nil, notYet("spare_not_ready", spare.EligibleAt,
-				"a cached JWKS may still lack the spare", "or force it, and risk that verifiers refuse what it signs until then")
-		}
-		c.urgent = c.keys.active(req.Purpose).Signer != spare.Signer
-		return spare, c.rotate(req.Purpose)
+		return spare, c.rotateTo(spare, req.Force)
 	})
+}
+
+// rotateTo makes a rotation that an admin asked for, if the spare is eligible.
+func (c *keyChange) rotateTo(spare *store.SigningKey, force bool) error {
+	if !force && c.r.config.Now().Before(spare.EligibleAt) {
+		return notYet("spare_not_ready", spare.EligibleAt,
+			"a cached JWKS may still lack the spare", "or force it, and risk that verifiers refuse what it signs until then")
+	}
+	c.urgent = c.keys.active(spare.Purpose).Signer != spare.Signer
+	return c.rotate(spare.Purpose)
 }
 
 func (c *keyChange) rotate(purpose aip.Purpose) error {
