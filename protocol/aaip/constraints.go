@@ -13,7 +13,11 @@ import (
 	"golang.org/x/text/unicode/norm"
 )
 
-const constraintsPath = "delegation.constraints."
+const (
+	constraintsPath = "delegation.constraints."
+	// maxEntries bounds the work that a stranger's document can cause: each entry is held against the whole action.
+	maxEntries = 256
+)
 
 // Constraints holds the standard constraints of section 5.1. Its JSON goes in Grant.Constraints.
 type Constraints struct {
@@ -77,6 +81,9 @@ func parseConstraints(data json.RawMessage) (*rules, error) {
 	}
 	if err := decode(data, &r.Constraints, constraintsPath); err != nil {
 		return nil, err
+	}
+	if max(len(r.AllowedDomains), len(r.BlockedDomains), len(r.BlockedKeywords)) > maxEntries {
+		return nil, malformed("delegation.constraints", fmt.Sprintf("may list at most %d each of allowed_domains, blocked_domains and blocked_keywords", maxEntries))
 	}
 	var errAmount, errStart, errEnd, errAllowed, errBlocked, errKeywords error
 	if r.MaxAmount != nil {
@@ -154,14 +161,16 @@ func (r *rules) allowsContent(content *string) error {
 	return nil
 }
 
+var invisible = []*unicode.RangeTable{unicode.Cc, unicode.Cf, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point}
+
 // foldText removes what a reader would not notice: case, Unicode form, invisible characters and the width of a gap.
 func foldText(text string) string {
 	var last rune
 	text = strings.Map(func(r rune) rune {
-		if unicode.IsSpace(r) {
+		if unicode.IsSpace(r) || r == '\u2800' { // the blank of Braille
 			r = ' '
 		}
-		if unicode.Is(unicode.Cf, r) || (r == ' ' && last == ' ') {
+		if unicode.In(r, invisible...) || (r == ' ' && last == ' ') {
 			return -1
 		}
 		last = r

@@ -3,6 +3,7 @@ package aaip
 import (
 	"fmt"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/agentroot/agentroot/internal/strictjson"
@@ -40,11 +41,16 @@ func TestCheckAction(t *testing.T) {
 		{`{"blocked_domains":["example.com"]}`, `{"domain":"https://example.com/"}`, InvalidFieldFormat},
 		{`{"blocked_domains":["example.com"]}`, `{"domain":"example.com.."}`, InvalidFieldFormat},
 		{`{"blocked_domains":["192.0.2.1"]}`, `{"domain":"0xc0.0.2.1"}`, InvalidFieldFormat},
+		{`{"allowed_domains":["example.com"]}`, `{"domain":"xn--example-.com"}`, InvalidFieldFormat},
 		{`{"blocked_domains":["ex*ple.com"]}`, `{"domain":"example.com"}`, InvalidFieldFormat},
 		{words, `{"content":""}`, ""},
 		{words, `{"content":"react later"}`, ""},
 		{words, `{}`, ConstraintViolated},
 		{words, `{"content":"Please ACT \r\n n\u200bow!"}`, ConstraintViolated},
+		{words, `{"content":"a\ufe0fct n\udb40\udd00ow"}`, ConstraintViolated},
+		{words, `{"content":"a\u034fct \u3164 now"}`, ConstraintViolated},
+		{words, `{"content":"a\u0001ct\u0085n\u007fow"}`, ConstraintViolated},
+		{words, `{"content":"act\u2800now"}`, ConstraintViolated},
 		{words, `{"content":"DE\u0301PÊCHE"}`, ConstraintViolated},
 		{`{"blocked_keywords":[" "]}`, `{"content":"a"}`, InvalidFieldFormat},
 	} {
@@ -58,6 +64,17 @@ func TestCheckAction(t *testing.T) {
 	}
 	if err := CheckWindow([]byte(fifty), now); err != nil {
 		t.Errorf("CheckWindow looked at the amount: %v", err)
+	}
+}
+
+func TestListsAreBounded(t *testing.T) {
+	for _, list := range []string{"allowed_domains", "blocked_domains", "blocked_keywords"} {
+		for n, want := range map[int]Code{256: "", 257: InvalidFieldFormat} {
+			constraints := fmt.Appendf(nil, `{%q:[%s"a"]}`, list, strings.Repeat(`"a",`, n-1))
+			if err := CheckWindow(constraints, now); codeOf(t, err) != want {
+				t.Errorf("%d %s: got %v, want %q", n, list, err, want)
+			}
+		}
 	}
 }
 
