@@ -28,7 +28,8 @@ func (r *Registry) VerifyDelegation(ctx context.Context, req api.VerifyDelegatio
 		return verified, err
 	}
 	if verified, err = req.Authorize(d, now); err == nil && user != nil {
-		verified.IssuerEnrolled, verified.UserRef = true, user.UserRef
+		// The enrolled spelling: to the caller, the document's may be another person's.
+		verified.IssuerEnrolled, verified.UserRef, verified.Issuer.ID = true, user.UserRef, user.ID
 	}
 	return verified, err
 }

@@ -202,5 +202,5 @@ func (reg *registration) decide(tx *store.Tx, state store.Admissions) error {
 }
 
 func errKeyTaken(field string) error {
-	return refuse(Conflict, "key_taken", "%s belongs to an agent already, or was revoked: generate a new key", field)
+	return refuse(Conflict, "key_taken", "%s belongs to an agent or a user already, or was revoked: generate a new key", field)
 }

@@ -40,8 +40,10 @@ func (r *Registry) Enrol(ctx context.Context, actor Actor, req api.Enrolment) (u
 	}
 	u := &store.User{Key: key, User: api.User{ID: req.ID, UserRef: r.userRef(key), PublicKey: key.JWK(), Thumbprint: key.Thumbprint()}}
 	err = r.commit(ctx, actor, func(tx *store.Tx) error {
-		if _, err := tx.Revocation(aip.EntryID{List: aip.RevokedUsers, ID: u.UserRef}); !errors.Is(err, store.ErrNotFound) {
-			return cmp.Or(err, errUserKeyTaken)
+		for _, id := range []aip.EntryID{{List: aip.RevokedUsers, ID: u.UserRef}, {List: aip.RevokedAgentKeys, ID: u.Thumbprint}} {
+			if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
+				return cmp.Or(err, errUserKeyTaken)
+			}
 		}
 		switch known, err := tx.User(u.Thumbprint, u.ID); {
 		case errors.Is(err, store.ErrNotFound):

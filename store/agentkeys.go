@@ -39,7 +39,7 @@ func (s *Store) Claim(ctx context.Context, thumbprint string) (Claim, error) {
 // Admissions is what decides a batch of registrations.
 type Admissions struct {
 	Agents      map[string]*Agent // by id in lower case
-	Taken       map[string]bool   // thumbprints that have an owner
+	Taken       map[string]bool   // thumbprints that are an agent's or a user's
 	Revoked     map[aip.EntryID]bool
 	Credentials map[string]*Credential
 }
@@ -56,7 +56,8 @@ func (tx *Tx) Admissions(claims []Claim, credentialIDs []string) (Admissions, er
 		credentials []*Credential
 	)
 	collectLater(tx.pending, &agents, scanAgent, selectAgentsByID, ids)
-	collectLater(tx.pending, &taken, pgx.RowTo[string], `SELECT thumbprint FROM agent_keys WHERE thumbprint = ANY($1)`, thumbprints)
+	collectLater(tx.pending, &taken, pgx.RowTo[string], `SELECT thumbprint FROM agent_keys WHERE thumbprint = ANY($1)
+		UNION ALL SELECT thumbprint FROM users WHERE thumbprint = ANY($1)`, thumbprints)
 	collectLater(tx.pending, &revoked, scanRevocation, selectRevocationsByID, append(ids, thumbprints...))
 	collectLater(tx.pending, &credentials, scanCredential, selectCredentialsByID, credentialIDs)
 	if err := tx.flush(); err != nil {

@@ -91,6 +91,34 @@ func TestEnrolment(t *testing.T) {
 	s.is("racing keys for one id", s.race(6, func(int) any { return enrol("raced", newHolder("").public.PEM()).status }), "map[201:1 409:5]")
 }
 
+func TestAKeyIsAUsersOrAnAgents(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	user, revoked, bot := s.enrol("user@example.com"), s.enrol("revoked@example.com"), s.register("bot")
+	s.revoke(api.RevokeUser, revoked.ref)
+	for _, p := range []person{user, revoked} {
+		s.run(p.id, func(s site) {
+			s.admin("POST /v1/agents", api.Registration{AgentID: p.id, PublicKey: p.pem()}).want(409, "key_taken")
+			s.admin("POST /v1/agents/bot/rotate-key", api.KeyRotation{NewPublicKey: p.pem()}).want(409, "key_taken")
+		})
+	}
+	s.run("a restored database that lacks the revoked key's agent", func(s site) {
+		s.revoke(api.RevokeAgentKey, bot.public.Thumbprint())
+		lost := newHolder("")
+		s.sql(fmt.Sprintf(`UPDATE revocations SET id = '%s', target = '%[1]s' WHERE list = 'revoked_agent_keys'`, lost.public.Thumbprint()))
+		s.admin("POST /v1/users", api.Enrolment{ID: "thief", PublicKey: lost.pem()}).want(409, "key_taken")
+	})
+}
+
+func TestAnIssuerIsNamedAsEnrolled(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	for enrolled, claimed := range map[string]string{"did:example:aBc": "did:example:Abc", "adm\u0130n@example.com": "admin@example.com"} {
+		document := s.delegation(s.enrol(enrolled).holder, "", func(g *aaip.Grant) { g.Issuer.ID = claimed })
+		s.is("the issuer", bodyOf[api.VerifiedDelegation](s.judgeDelegation(document).want(200)).Issuer.ID, enrolled)
+	}
+}
+
 func TestVerifyingADelegation(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
