@@ -39,7 +39,7 @@ func (r *Registry) reissue(ctx context.Context, actor Actor, id string, plan fun
 		keys := r.view().keys
 		aid, err := storedAID(keys, stored)
 		if err == nil && p.event.Type != eventAgentCorrected {
-			err = checkRevision(aid, stored)
+			err = r.checkNotSuperseded(ctx, aid)
 		}
 		if err != nil {
 			return err

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
@@ -23,18 +24,20 @@ func storedAID(keys *keyring, a *store.Agent) (*aip.AID, error) {
 	return nil, refuse(Conflict, "aid_damaged", "the stored AID of %s fails its signature check, so the database was edited: restore the row, or revoke the agent", a.ID)
 }
 
-// checkRevision refuses an older AID in a newer row, which an edit or a restore leaves: an admin may have corrected it away.
-func checkRevision(aid *aip.AID, a *store.Agent) error {
-	if aid.Revision >= a.Revision {
-		return nil
+// checkNotSuperseded refuses an AID that an admin corrected away, which an edit or a restore can leave in a row.
+func (r *Registry) checkNotSuperseded(ctx context.Context, aid *aip.AID) error {
+	id := aip.EntryID{List: aip.SupersededAIDs, ID: aid.AgentID}.Fold()
+	remembered, err := r.store.Remembered(ctx, id.ID)
+	if entry, _ := remembered.Find(id); aid.Revision < entry.BelowRevision {
+		return refuse(Conflict, "aid_superseded", "the stored AID of %s was superseded: an admin must check it, and correct it with `registryctl agents update`", aid.AgentID)
 	}
-	return refuse(Conflict, "aid_superseded", "the stored AID of %s is older than its last revision: an admin must check it, and correct it with `registryctl agents update`", a.ID)
+	return err
 }
 
 // checkedRows holds the hashes of rows that passed storedAID, since an agent asks for many tokens with one AID.
 type checkedRows [1 << 16]atomic.Pointer[[sha256.Size]byte]
 
-// currentAID is storedAID and checkRevision, without a second signature check for the same bytes.
+// currentAID is storedAID, without a second signature check for the same bytes.
 func (r *Registry) currentAID(a *store.Agent) (aid *aip.AID, err error) {
 	key := a.Key()
 	sum := sha256.Sum256(append(fmt.Appendf(make([]byte, 0, 2048), "%q%q%q", a.ID, key.Thumbprint, key.PublicKey), a.AID...))
@@ -44,8 +47,5 @@ func (r *Registry) currentAID(a *store.Agent) (aid *aip.AID, err error) {
 	} else if aid, err = storedAID(r.view().keys, a); err == nil {
 		slot.Store(new(sum))
 	}
-	if err != nil {
-		return nil, err
-	}
-	return aid, checkRevision(aid, a)
+	return aid, err
 }
