@@ -21,7 +21,7 @@ func (e *ProofError) Error() string { return e.Result.Error }
 // Prove takes one AAP challenge, has solve answer it, and signs the answer with key. It needs no credential.
 // The result's Attestation goes in a registration. A refusal is a *ProofError, and nothing is tried again.
 func (c *Client) Prove(ctx context.Context, key *aap.Key, solve Solver) (*aap.Result, error) {
-	challenge, err := callSpec[aap.Challenge](ctx, c, request{path: "/aap/v1/challenge", body: struct{}{}, public: true}, aapRefusal)
+	challenge, err := call[aap.Challenge](ctx, c, aapRequest("challenge", struct{}{}))
 	if err != nil {
 		return nil, err
 	}
@@ -43,17 +43,20 @@ func (c *Client) Prove(ctx context.Context, key *aap.Key, solve Solver) (*aap.Re
 	if err != nil {
 		return nil, err
 	}
-	result, err := callSpec[aap.Result](ctx, c, request{path: "/aap/v1/verify", body: proof, public: true}, aapRefusal)
+	result, err := call[aap.Result](ctx, c, aapRequest("verify", proof))
 	if err == nil && !result.Verified {
 		return nil, c.unexpected(http.StatusOK, "something that is not an AAP result")
 	}
 	return result, err
 }
 
-func aapRefusal(body []byte) error {
-	var refused ProofError
-	if strictjson.Unmarshal(body, &refused.Result) != nil || refused.Result.Error == "" {
+// aapRequest is sent once: a proof is late after any wait.
+func aapRequest(route string, body any) request {
+	return request{method: http.MethodPost, path: "/aap/v1/" + route, body: body, public: true, repeat: never, refusal: func(body []byte) error {
+		var refused ProofError
+		if strictjson.Unmarshal(body, &refused.Result) == nil && refused.Result.Error != "" {
+			return &refused
+		}
 		return nil
-	}
-	return &refused
+	}}
 }

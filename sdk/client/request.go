@@ -37,6 +37,8 @@ type request struct {
 	accept int    // a status besides 2xx whose body is the answer
 	// sign completes a copy of the request before each attempt, since an assertion works once.
 	sign func(*request) error
+	// refusal reads an error in the form of the route's own specification, and gives nil for any other body.
+	refusal func(body []byte) error
 }
 
 // call makes a request and reads its JSON answer.
@@ -109,7 +111,7 @@ func (c *Client) open(ctx context.Context, r request) (*http.Response, error) {
 		return resp, nil
 	}
 	defer resp.Body.Close()
-	return resp, c.refusal(resp)
+	return resp, c.refusal(r, resp)
 }
 
 func (c *Client) build(ctx context.Context, r request) (req *http.Request, err error) {
@@ -138,10 +140,15 @@ func (c *Client) build(ctx context.Context, r request) (req *http.Request, err e
 	return req, nil
 }
 
-func (c *Client) refusal(resp *http.Response) error {
+func (c *Client) refusal(r request, resp *http.Response) error {
 	body, _ := io.ReadAll(io.LimitReader(resp.Body, maxRefusal)) // the status stands without it
 	if location := resp.Header.Get("Location"); resp.StatusCode/100 == 3 && location != "" {
 		return c.unexpected(resp.StatusCode, fmt.Sprintf("a redirect to %.200q, which is not followed", location))
+	}
+	if r.refusal != nil {
+		if err := r.refusal(body); err != nil {
+			return err
+		}
 	}
 	if problem := new(api.Problem); strictjson.Unmarshal(body, problem) == nil && problem.Code != "" && problem.Detail != "" {
 		problem.Status = resp.StatusCode

@@ -26,10 +26,14 @@ const (
 	whenAsked repeat = iota // when the registry answers with Retry-After
 	harmless                // also when the outcome is unknown
 	harmful                 // only when it is certain that nothing was done, which a 503 does not promise
+	never
 )
 
 // retryIn says whether to try again after a failure, and when.
 func (r request) retryIn(resp *http.Response, err error, attempt int, now time.Time) (time.Duration, bool) {
+	if r.repeat == never {
+		return 0, false
+	}
 	safe := r.method == "" || r.repeat == harmless
 	backoff := firstBackoff << min(attempt, 6)
 	backoff = backoff/2 + rand.N(backoff)
