@@ -87,8 +87,7 @@ func (r *Registry) verifyToken(ctx context.Context, req api.Verify) (api.Verdict
 			return api.Verdict{}, &aip.Error{Code: aip.ReplayDetected, Detail: "the token, or its DPoP proof, was used before: each passes once"}
 		}
 	}
-	return api.Verdict{Valid: true, AgentID: token.AgentID, ExpiresAt: token.ExpiresAt, SessionID: token.SessionID,
-		Scope: token.Scope, User: token.User, Constraints: token.Constraints}, nil
+	return api.VerdictOn(token), nil
 }
 
 // spend uses up a nonce on every replica, and reports whether it was fresh.

@@ -52,9 +52,7 @@ func (s *Server) authz(c *call) error {
 		return c.challenge(scheme, req.Scope, verdict)
 	}
 	// All are set, even when empty, so that a gateway which copies them overwrites what a client forged.
-	headers := api.DelegationHeaders(verdict.User, verdict.Constraints)
-	headers["X-Agent-Id"], headers["X-Agent-Session"], headers["X-Agent-Scope"] = verdict.AgentID, verdict.SessionID, api.HeaderText(verdict.Scope)
-	for name, value := range headers {
+	for name, value := range verdict.Headers() {
 		c.header()[name] = []string{value}
 	}
 	return c.reply(http.StatusOK, verdict)

@@ -35,6 +35,9 @@ type Token struct {
 	Confirm     *Confirmation   `json:"cnf,omitzero"`
 	User        *UserBinding    `json:"user_binding,omitzero"`
 	Constraints json.RawMessage `json:"constraints,omitzero"` // AAIP's, from the delegation
+
+	// KeyID names the key that signed it. VerifyToken sets it.
+	KeyID string `json:"-"`
 }
 
 // Confirmation names the key that must sign a DPoP proof with each use of a token.
@@ -85,13 +88,15 @@ type Expected struct {
 // The last step is the caller's: it must spend the Nonce, if there is one, and refuse a replay.
 func (t Trust) VerifyToken(compact string, want Expected, now time.Time) (*Token, *Nonce, error) {
 	var claims tokenClaims
-	if _, err := t.open(compact, typToken, PurposeToken, &claims); err != nil {
+	kid, err := t.open(compact, typToken, PurposeToken, &claims)
+	if err != nil {
 		return nil, nil, err
 	}
 	if claims.Version != tokenVersion {
 		return nil, nil, refuse(SignatureInvalid, "the token's version is %.40q, and must be %s", claims.Version, tokenVersion)
 	}
 	token := &claims.Token
+	token.KeyID = kid
 	if err := t.Revocations.CheckToken(token); err != nil {
 		return nil, nil, err
 	}
@@ -112,12 +117,15 @@ func (t Trust) VerifyToken(compact string, want Expected, now time.Time) (*Token
 	}
 }
 
-// CheckToken refuses a token that is revoked itself, or through its session, agent or delegation.
+// CheckToken refuses a token that is revoked itself, or through its signing key, session, agent or delegation.
 func (s *Revocations) CheckToken(t *Token) error {
 	return read(s, func(x index) error { return x.checkToken(t) })
 }
 
 func (x index) checkToken(t *Token) error {
+	if r, ok := x.find(EntryID{List: RevokedKeys, ID: t.KeyID}); ok {
+		return refuse(KeyRevoked, "the signing key %s was %s", t.KeyID, r.describe())
+	}
 	if r, ok := x.find(EntryID{List: RevokedSessions, ID: t.SessionID}); ok {
 		return refuse(SessionRevoked, "the session was %s", r.describe())
 	}

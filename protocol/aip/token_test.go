@@ -1,6 +1,7 @@
 package aip
 
 import (
+	"errors"
 	"reflect"
 	"strings"
 	"testing"
@@ -31,7 +32,7 @@ func TestTokenOnTheWire(t *testing.T) {
 		}
 	}
 	got, nonce, err := trusting().VerifyToken(compact, Expected{Audience: audience}, noon)
-	if err != nil || !reflect.DeepEqual(got, sampleToken()) || *nonce != (Nonce{"token:n", got.ExpiresAt}) {
+	if err != nil || !isSample(got) || *nonce != (Nonce{"token:n", got.ExpiresAt}) {
 		t.Errorf("got %+v, %v, %v", got, nonce, err)
 	}
 	if _, nonce, err := trusting().VerifyToken(compact, Expected{Audience: audience, Reuse: true}, noon); nonce != nil || err != nil {
@@ -122,8 +123,26 @@ func FuzzVerifyToken(f *testing.F) {
 	f.Add(must(sampleToken().Sign(tokenKey.Signer)))
 	f.Add("e30.e30.")
 	f.Fuzz(func(t *testing.T, compact string) {
-		if got, _, err := trusting().VerifyToken(compact, Expected{Audience: audience}, noon); err == nil && !reflect.DeepEqual(got, sampleToken()) {
+		if got, _, err := trusting().VerifyToken(compact, Expected{Audience: audience}, noon); err == nil && !isSample(got) {
 			t.Fatalf("%+v passed", got)
 		}
 	})
+}
+
+func isSample(got *Token) bool {
+	want := sampleToken()
+	want.KeyID = got.KeyID
+	return trusting().Keys[got.KeyID].Purpose == PurposeToken && reflect.DeepEqual(got, want)
+}
+
+func TestVerifiedTokenEndsWithItsSigningKey(t *testing.T) {
+	var revoked Revocations
+	revoked.Put(Revocation{EntryID: EntryID{List: RevokedKeys, ID: "stolen"}})
+	token := sampleToken()
+	if token.KeyID = "other"; revoked.CheckToken(token) != nil {
+		t.Error("a token of another key is refused")
+	}
+	if token.KeyID = "stolen"; !errors.Is(revoked.CheckToken(token), KeyRevoked) {
+		t.Error("a token of the revoked key passes")
+	}
 }

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -9,18 +10,21 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 )
 
-// DelegationHeaders returns the headers that tell an upstream for whom a token's agent acts, and within what.
-// Their values are empty for a token without a delegation.
-func DelegationHeaders(user *aip.UserBinding, constraints json.RawMessage) map[string]string {
-	if user == nil {
-		user = &aip.UserBinding{}
-	}
-	return map[string]string{"X-Agent-User": HeaderText(user.UserID), "X-Agent-Delegation": HeaderText(user.DelegationID),
-		"X-Agent-Constraints": headerJSON(constraints)}
+// VerdictOn describes a token that has passed.
+func VerdictOn(token *aip.Token) Verdict {
+	return Verdict{Valid: true, AgentID: token.AgentID, ExpiresAt: token.ExpiresAt, SessionID: token.SessionID,
+		Scope: token.Scope, User: token.User, Constraints: token.Constraints}
 }
 
-// HeaderText percent-encodes what a header cannot carry, and the percent sign.
-func HeaderText(text string) string {
+// Headers tells an upstream which agent calls, for whom, and within what. The last three are empty without a delegation.
+func (v Verdict) Headers() map[string]string {
+	user := cmp.Or(v.User, &aip.UserBinding{})
+	return map[string]string{"X-Agent-Id": v.AgentID, "X-Agent-Session": v.SessionID, "X-Agent-Scope": headerText(v.Scope),
+		"X-Agent-User": headerText(user.UserID), "X-Agent-Delegation": headerText(user.DelegationID), "X-Agent-Constraints": headerJSON(v.Constraints)}
+}
+
+// headerText percent-encodes what a header cannot carry, and the percent sign.
+func headerText(text string) string {
 	var out strings.Builder
 	for _, b := range []byte(text) {
 		if b < ' ' || b > '~' || b == '%' {

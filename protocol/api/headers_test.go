@@ -10,7 +10,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 )
 
-func FuzzDelegationHeaders(f *testing.F) {
+func FuzzHeaders(f *testing.F) {
 	for _, seed := range []string{"user@example.com", "café 100%", "a\r\nX-Evil: 1", "😀\x7f", `\%41"`} {
 		f.Add(seed)
 	}
@@ -19,7 +19,7 @@ func FuzzDelegationHeaders(f *testing.F) {
 			t.Skip()
 		}
 		constraints, _ := json.MarshalIndent([]string{text}, "", "\t")
-		headers := DelegationHeaders(&aip.UserBinding{UserID: text}, constraints)
+		headers := Verdict{Scope: text, User: &aip.UserBinding{UserID: text}, Constraints: constraints}.Headers()
 		user, _ := url.PathUnescape(headers["X-Agent-User"])
 		var read []string
 		if err := json.Unmarshal([]byte(headers["X-Agent-Constraints"]), &read); err != nil || read[0] != text || user != text {

@@ -42,7 +42,7 @@ func (v *Verifier) Require(checks ...Check) func(http.Handler) http.Handler {
 			dpop := strings.EqualFold(scheme, "DPoP")
 			if !dpop && !strings.EqualFold(scheme, "Bearer") {
 				w.Header()["Www-Authenticate"] = []string{"Bearer", dpopChallenge} // RFC 6750, section 3.1: no error
-				deny(w, http.StatusUnauthorized, "token_missing", "send a token, as Authorization: Bearer TOKEN")
+				deny(w, http.StatusUnauthorized, "token_required", "send a token, as Authorization: Bearer TOKEN")
 				return
 			}
 			if len(r.Header.Values("Authorization")) > 1 || len(r.Header.Values("DPoP")) > 1 {
@@ -93,8 +93,7 @@ func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 		r.Header.Del("Connection")
 	}
 	if token, ok := FromContext(ctx); ok {
-		r.Header.Set("X-Agent-Id", token.AgentID)
-		for name, value := range api.DelegationHeaders(token.User, token.Constraints) {
+		for name, value := range api.VerdictOn(token).Headers() {
 			if value != "" {
 				r.Header.Set(name, value)
 			}

@@ -16,6 +16,9 @@ var echoAgent = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 	token, _ := FromContext(r.Context())
 	r.Header.Del("Authorization")
 	r.Header.Del("DPoP")
+	if r.Header.Get("X-Agent-Session") == token.SessionID { // it is random
+		r.Header.Set("X-Agent-Session", "its own")
+	}
 	fmt.Fprint(w, token.AgentID, " ", r.Header)
 })
 
@@ -37,10 +40,10 @@ func TestMiddleware(t *testing.T) {
 	bound := v.token(func(c *aip.Token) { c.Confirm = &aip.Confirmation{Thumbprint: kid(must(jose.NewSigner(key)))} })
 	proof := func(method, url string) string { return must(aip.NewDPoP(key, method, url, bound, time.Now())) }
 	once, firstProof := token(v.key, "ann"), proof("POST", here)
-	const passed, badProof = "200  ann map[X-Agent-Id:[ann]]", "401 " + dpopChallenge + `, error="invalid_dpop_proof", error_description=`
+	const passed, badProof = "200  ann map[X-Agent-Id:[ann] X-Agent-Scope:[repos.get issues.*] X-Agent-Session:[its own]]", "401 " + dpopChallenge + `, error="invalid_dpop_proof", error_description=`
 
 	for _, c := range []struct{ name, got, want string }{
-		{"no token", call(h), "401 Bearer | " + dpopChallenge + ` {"valid":false,"error":"token_missing"`},
+		{"no token", call(h), "401 Bearer | " + dpopChallenge + ` {"valid":false,"error":"token_required"`},
 		{"basic", call(h, auth, "Basic YTpi"), "401 Bearer | "},
 		{"two tokens", call(h, auth, "Bearer "+once, auth, "Bearer x"), `400 Bearer error="invalid_request"`},
 		{"no scope", call(v.Require(WithScopes("repos.get", `a"b`))(echoAgent), auth, "Bearer "+once), `403 Bearer error="insufficient_scope", scope="repos.get ab"`},
