@@ -1,0 +1,37 @@
+//go:build e2e
+
+package install_test
+
+import (
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/agentroot/agentroot/test/harness"
+)
+
+func TestAlertRules(t *testing.T) {
+	dir := filepath.Join(checkout, "deploy/prometheus")
+	run(t, dir, exec.Command("promtool", "test", "rules", "alerts_test.yaml"))
+
+	r := harness.Serve(t, t.TempDir())
+	run(t, dir, r.Ctl(t, "status"))
+	resp, err := http.Get(r.URL + "/metrics")
+	ok(t, err)
+	defer resp.Body.Close()
+	metrics, err := io.ReadAll(resp.Body)
+	ok(t, err)
+	rules, err := os.ReadFile(filepath.Join(dir, "alerts.yaml"))
+	ok(t, err)
+	for _, name := range regexp.MustCompile(`agentroot_\w+`).FindAllString(string(rules), -1) {
+		// That counter appears with the first failure.
+		if !strings.Contains(string(metrics), "# TYPE "+name+" ") && name != "agentroot_background_errors_total" {
+			t.Errorf("an alert uses %s, and /metrics lacks it", name)
+		}
+	}
+}

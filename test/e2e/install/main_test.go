@@ -1,0 +1,60 @@
+//go:build e2e
+
+// Package install_test checks the ways to install and deploy the registry, and to import its SDK.
+package install_test
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/agentroot/agentroot/internal/hsmtest"
+	"github.com/agentroot/agentroot/test/harness"
+)
+
+const toolsURL = "https://tools.example.com"
+
+var checkout, _ = filepath.Abs("../../..")
+
+func TestMain(m *testing.M) {
+	code := m.Run()
+	hsmtest.Cleanup()
+	harness.Cleanup()
+	os.Exit(code)
+}
+
+func ok(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// run returns what a command that must succeed printed.
+func run(t *testing.T, dir string, cmd *exec.Cmd) string {
+	t.Helper()
+	var messages strings.Builder
+	cmd.Dir, cmd.Stderr = dir, &messages
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v: %v\n%s%s", cmd.Args, err, out, &messages)
+	}
+	return strings.TrimSpace(string(out))
+}
+
+// refused demands that a command fails, and gives this cause.
+func refused(t *testing.T, dir string, cmd *exec.Cmd, cause string) {
+	t.Helper()
+	cmd.Dir = dir
+	if out, err := cmd.CombinedOutput(); err == nil || !strings.Contains(string(out), cause) {
+		t.Errorf("%v: got %v, want a failure with %q\n%s", cmd.Args, err, cause, out)
+	}
+}
+
+func withoutCgo(args ...string) *exec.Cmd {
+	cmd := exec.Command("go", args...)
+	cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOWORK=off")
+	return cmd
+}

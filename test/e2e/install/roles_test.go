@@ -1,0 +1,129 @@
+//go:build e2e
+
+package install_test
+
+import (
+	"encoding/json"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/agentroot/agentroot/internal/hsmtest"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/store/private"
+	"github.com/agentroot/agentroot/test/harness"
+)
+
+func psql(t *testing.T, url string, args ...string) *exec.Cmd {
+	program, err := private.Binary("psql")
+	ok(t, err)
+	return exec.Command(program, append([]string{url, "--no-psqlrc", "-v", "ON_ERROR_STOP=1", "-v", "VERBOSITY=sqlstate"}, args...)...)
+}
+
+// makeRoles runs roles.sql on a new server, and returns each role's URL.
+func makeRoles(t *testing.T) (owner, runtime string) {
+	server, err := private.Start(t.Context(), t.TempDir(), slog.New(slog.DiscardHandler))
+	ok(t, err)
+	t.Cleanup(func() { ok(t, server.Stop()) })
+	as := func(role, database string) string {
+		return strings.Replace(server.URL(), "agentroot@/postgres?", role+"@/"+database+"?", 1)
+	}
+	// A private server's superuser has the runtime role's name.
+	run(t, "", psql(t, server.URL(), "-c", "CREATE ROLE postgres SUPERUSER LOGIN"))
+	run(t, checkout, psql(t, as("postgres", "postgres"), "-c", "ALTER ROLE agentroot RENAME TO bootstrap", "-f", "deploy/postgres/roles.sql"))
+	return as("agentroot_owner", "agentroot"), as("agentroot", "agentroot")
+}
+
+func TestLeastPrivilegeRoles(t *testing.T) {
+	work, data := t.TempDir(), t.TempDir()
+	local := func(url string, args ...string) *exec.Cmd {
+		return exec.Command(harness.Program(t, "registry"), append(args, "--database-url", url, "--data-dir", data)...)
+	}
+	grant := func(url string) { run(t, checkout, psql(t, url, "-f", "deploy/postgres/grants.sql")) }
+	owner, runtime := makeRoles(t)
+	refused(t, work, local(runtime, "serve", "--listen", harness.FreeAddress(t)), "`registry migrate` as the owner")
+	run(t, work, local(owner, "migrate"))
+	grant(owner)
+
+	token, pin := hsmtest.Token(t), filepath.Join(work, "pin")
+	ok(t, os.WriteFile(pin, []byte(token.PIN), 0o600))
+	hsm := []string{"--pkcs11-module", token.Module, "--pkcs11-token", token.Label, "--pkcs11-pin-file", pin}
+	r := harness.Serve(t, data, append(hsm, "--database-url", runtime)...)
+	grant(owner) // again, beside a running replica
+	wholeJob(t, r, work)
+	for _, command := range [][]string{{"recover-admin"}, {"reseal"}, {"import-key", "spare.pem"}, {"backup", "agentroot.dump"}} {
+		run(t, work, local(runtime, command...))
+	}
+	r.Stop()
+	if strings.Contains(r.Output(), "permission denied") {
+		t.Errorf("background work lacks a grant:\n%s", r.Output())
+	}
+
+	// The state tells a missing privilege from the triggers, which refuse some of these to every role.
+	for _, statement := range []string{"UPDATE journal SET reason = ''", "DELETE FROM journal", "TRUNCATE journal", "DROP TABLE journal",
+		"ALTER TABLE journal DISABLE TRIGGER append_only", "ALTER TABLE agents ADD x int", "DROP FUNCTION refuse_change CASCADE",
+		"CREATE TABLE x ()", "CREATE TEMP TABLE journal ()", "CREATE SCHEMA agentroot", "SET session_replication_role = replica", "SET ROLE agentroot_owner",
+		"DELETE FROM revocations", "DELETE FROM credentials", "DELETE FROM goose_db_version", "INSERT INTO fit_to_serve DEFAULT VALUES"} {
+		refused(t, work, psql(t, runtime, "-c", statement), "42501")
+	}
+
+	owner, runtime = makeRoles(t)
+	run(t, work, local(owner, append([]string{"restore", "--dump", "agentroot.dump", "--revocations", "revocations.json", "--jwks", "jwks.json"}, hsm...)...))
+	grant(owner)
+	r.Start(t, "--database-url", runtime)
+	run(t, work, r.Ctl(t, "agents", "renew", "bot"))
+	r.Stop()
+}
+
+// wholeJob makes every kind of write.
+func wholeJob(t *testing.T, r *harness.Registry, work string) {
+	ctl := func(line string) string {
+		return run(t, work, r.Ctl(t, append(strings.Fields(line), "--yes")...))
+	}
+	for _, name := range []string{"old", "new", "other", "user", "spare"} {
+		ctl("keygen --out " + name + ".pem")
+	}
+	var credential api.Credential
+	ok(t, json.Unmarshal([]byte(ctl("credentials create ci --role registrar --max-uses 5 --out ci.credential --json")), &credential))
+	var aid aip.AID
+	ok(t, json.Unmarshal([]byte(ctl("agents register bot --key old.pem --capability pay:send --credential-file ci.credential")), &aid))
+	for line := range strings.Lines(`agents register other --key other.pem
+		agents renew bot --key old.pem
+		agents update bot --name Bot
+		agents rotate-key bot --key old.pem --new-key new.pem
+		agents suspend bot
+		agents reinstate bot
+		users add user@example.com --private-key user.pem
+		delegations create --key user.pem --user user@example.com --agent bot --scope pay:send --expires 1h --out d.json
+		token --agent bot --key new.pem --audience ` + toolsURL + ` --delegation d.json
+		revoke user user@example.com
+		revoke agent-key other.pub
+		revoke agent other
+		credentials revoke ` + credential.ID + `
+		keys prepare token --signer pkcs11
+		keys prepare token --signer software
+		keys rotate token --force
+		keys revoke ` + aid.RegistryKeyID + ` --reason stolen
+		keys watch
+		agents show bot --out aid.json
+		verify aid.json
+		log verify aid.json --state log.json
+		log audit --state log.json
+		audit
+		status
+		revocations export --out revocations.json --jwks-out jwks.json`) {
+		ctl(line)
+	}
+	noRedirects := http.Client{CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	resp, err := noRedirects.PostForm(r.URL+"/console/sign-in", url.Values{"secret": {ctl("console")}})
+	ok(t, err)
+	if resp.Body.Close(); resp.StatusCode != http.StatusSeeOther {
+		t.Errorf("signing in: %s", resp.Status)
+	}
+}
