@@ -1,5 +1,5 @@
 # Run it with `kubectl create` before the first start and before each upgrade. It is no init container, so that
-# replicas never hold the owner's password, and refuse an empty database rather than make a new root in it.
+# replicas never hold the owner's password.
 apiVersion: batch/v1
 kind: Job
 metadata:

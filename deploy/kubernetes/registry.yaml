@@ -35,6 +35,8 @@ spec:
           env:
             - {name: REGISTRY_PUBLIC_URL, value: "https://registry.example.com"}
             - {name: REGISTRY_DATABASE_URL, value: "postgres://agentroot@db.example.com/agentroot?sslmode=verify-full&sslrootcert=/run/agentroot/db-ca.crt"}
+            # Pods keep no data directory, so this alone stops a new root in a lost database. Leave it out at the first start.
+            - {name: REGISTRY_EXISTING, value: "true"}
             - {name: PGPASSFILE, value: /run/agentroot/pgpass}
             - {name: REGISTRY_MASTER_KEY_FILE, value: /run/agentroot/master.key}
             - {name: REGISTRY_TLS_CERT, value: /run/tls/tls.crt}
