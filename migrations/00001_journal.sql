@@ -28,7 +28,7 @@ CREATE TABLE head (
     -- The longest lives that any replica was ever configured to give.
     token_ttl           interval NOT NULL DEFAULT '0',
     list_ttl            interval NOT NULL DEFAULT '0'
-);
+) WITH (fillfactor = 10); -- so that its old versions are pruned before readers must step over many
 INSERT INTO head DEFAULT VALUES;
 
 -- A leaf is computed from all of these columns, so an edit to any one shows in the log.
@@ -43,9 +43,13 @@ CREATE TABLE journal (
     reason   text NOT NULL,
     salt     text NOT NULL
 );
+-- No plan depends on these, and sorting samples of them is most of what ANALYZE costs.
+ALTER TABLE journal ALTER subject SET STATISTICS 0, ALTER aid_hash SET STATISTICS 0, ALTER address SET STATISTICS 0,
+    ALTER reason SET STATISTICS 0, ALTER salt SET STATISTICS 0;
 CREATE INDEX journal_subject ON journal (lower(subject));
 CREATE INDEX journal_actor ON journal (actor);
-CREATE INDEX journal_type ON journal (type);
+-- The two types that are most of the journal are found as fast by reading it in order.
+CREATE INDEX journal_type ON journal (type) WHERE type NOT IN ('agent.registered', 'agent.signed_again');
 CREATE INDEX journal_at ON journal (at);
 
 -- +goose StatementBegin

@@ -15,7 +15,7 @@ CREATE TABLE credentials (
     created_at   timestamptz NOT NULL,
     expires_at   timestamptz,
     revoked_at   timestamptz
-);
+) WITH (fillfactor = 10); -- uses changes with each batch
 
 CREATE TABLE agents (
     id            text COLLATE "C" PRIMARY KEY, -- agent_id in lower case
@@ -36,8 +36,10 @@ CREATE TABLE agents (
     registered_by text COLLATE "C" NOT NULL,
     request_hash  bytea NOT NULL
 );
-CREATE INDEX agents_signing_key ON agents (signing_key, id);
-CREATE INDEX agents_registered_by ON agents (registered_by, id);
+ALTER TABLE agents ALTER agent_id SET STATISTICS 0, ALTER aid SET STATISTICS 0, ALTER keys SET STATISTICS 0, ALTER request_hash SET STATISTICS 0;
+-- Ids are random, so an index that holds them costs each insert a page of its own. These two grow at one end.
+CREATE INDEX agents_signing_key ON agents (signing_key, log_index);
+CREATE INDEX agents_registered_by ON agents (registered_by);
 CREATE INDEX agents_operator ON agents (operator, id) WHERE operator <> '';
 CREATE INDEX agents_status ON agents (status, id) WHERE status <> 'active';
 CREATE INDEX agents_expires_at ON agents (expires_at);
@@ -61,7 +63,7 @@ CREATE TABLE agent_counts (
     expiry_day  timestamptz,
     n           bigint NOT NULL,
     PRIMARY KEY (signing_key, status, damaged, expiry_day)
-);
+) WITH (fillfactor = 10);
 
 -- +goose StatementBegin
 CREATE FUNCTION count_agents() RETURNS trigger LANGUAGE plpgsql AS $$
@@ -74,8 +76,7 @@ BEGIN
 END $$;
 -- +goose StatementEnd
 
-CREATE TRIGGER count_inserted AFTER INSERT ON agents REFERENCING NEW TABLE AS changed
-    FOR EACH STATEMENT EXECUTE FUNCTION count_agents('1');
+-- The one statement that inserts agents counts them itself, which costs each batch less.
 CREATE TRIGGER count_new AFTER UPDATE ON agents REFERENCING NEW TABLE AS changed
     FOR EACH STATEMENT EXECUTE FUNCTION count_agents('1');
 CREATE TRIGGER count_old AFTER UPDATE ON agents REFERENCING OLD TABLE AS changed

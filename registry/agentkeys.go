@@ -86,7 +86,7 @@ func claimKey(tx *store.Tx, claim store.Claim) error {
 	if state.Taken[claim.Thumbprint] || state.Revoked[aip.EntryID{List: aip.RevokedAgentKeys, ID: claim.Thumbprint}] {
 		return errKeyTaken("new_public_key")
 	}
-	tx.ClaimKeys(claim)
+	tx.ClaimKey(claim)
 	return nil
 }
 

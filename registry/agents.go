@@ -77,10 +77,14 @@ func setAID(a *store.Agent, aid *aip.AID, keys *keyring, root aip.Signer) (err e
 	return err
 }
 
+func hashAID(document []byte) string {
+	sum := sha256.Sum256(document)
+	return hex.EncodeToString(sum[:])
+}
+
 // recordAID journals a's new AID. The caller stores the row.
 func recordAID(tx *store.Tx, a *store.Agent, event api.Event) {
-	sum := sha256.Sum256(a.AID)
-	event.AIDHash = hex.EncodeToString(sum[:])
+	event.AIDHash = hashAID(a.AID)
 	a.LogIndex = tx.Append(event)
 	tx.Head.AIDHorizon = later(tx.Head.AIDHorizon, a.ExpiresAt)
 }

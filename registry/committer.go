@@ -102,26 +102,7 @@ func (r *Registry) fill(first *job) []*job {
 }
 
 func (r *Registry) commitBatch(ctx context.Context, batch []*job) {
-	held := r.view()
-	head, err := store.Head{}, held.cutOff
-	if err == nil {
-		head, err = r.store.Update(ctx, r.config.Now(), func(tx *store.Tx) error {
-			if err := r.checkNotRewound(held.head, tx.Head); err != nil {
-				return err
-			}
-			return apply(tx, batch)
-		})
-	}
-	if err != nil && !errors.Is(err, store.ErrUnavailable) && len(batch) > 1 {
-		// The database refused someone's row, which must not fail the rest.
-		// A change may have used up what it was prepared with, so its caller starts it afresh.
-		for _, j := range batch {
-			if j.err = errStale; j.change == nil {
-				r.commitBatch(ctx, []*job{j})
-			}
-		}
-		return
-	}
+	head, err := r.transact(ctx, batch)
 	for _, j := range batch {
 		if j.head = head; err != nil {
 			j.err = err
@@ -129,40 +110,35 @@ func (r *Registry) commitBatch(ctx context.Context, batch []*job) {
 	}
 }
 
-func apply(tx *store.Tx, batch []*job) (err error) {
-	var registrations []*job
+func (r *Registry) transact(ctx context.Context, batch []*job) (store.Head, error) {
+	held := r.view()
+	if held.cutOff != nil {
+		return store.Head{}, held.cutOff
+	}
+	var changes, registrations []*job
 	for _, j := range batch {
 		switch j.err = j.ctx.Err(); {
 		case j.err != nil: // the caller has left
 		case j.change == nil:
 			registrations = append(registrations, j)
 		default:
+			changes = append(changes, j)
+		}
+	}
+	if len(changes) == 0 && len(registrations) > 0 {
+		if added, err := r.admitUnopposed(ctx, held, registrations); added || errors.Is(err, store.ErrUnavailable) {
+			return held.head, err
+		}
+	}
+	return r.store.Update(ctx, r.config.Now(), func(tx *store.Tx) (err error) {
+		if err := r.checkNotRewound(held.head, tx.Head); err != nil {
+			return err
+		}
+		for _, j := range changes {
 			if j.err, err = tx.Try(j.change); err != nil {
 				return err
 			}
 		}
-	}
-	if len(registrations) == len(batch) {
-		return admit(tx, registrations) // spares the common batch its savepoint: if this fails, no change is lost
-	}
-	return admitApart(tx, registrations)
-}
-
-// admitApart keeps a registration whose row the database refuses from undoing the rest of the transaction.
-func admitApart(tx *store.Tx, jobs []*job) error {
-	if len(jobs) == 0 {
-		return nil
-	}
-	refusal, err := tx.Try(func(tx *store.Tx) error { return admit(tx, jobs) })
-	if refusal == nil || err != nil {
-		return err
-	}
-	if len(jobs) == 1 {
-		jobs[0].err = refusal
-		return nil
-	}
-	if err := admitApart(tx, jobs[:len(jobs)/2]); err != nil {
-		return err
-	}
-	return admitApart(tx, jobs[len(jobs)/2:])
+		return admitApart(tx, registrations)
+	})
 }

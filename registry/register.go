@@ -1,12 +1,9 @@
 package registry
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/sha256"
-	"errors"
-	"slices"
 	"strings"
 	"time"
 
@@ -18,11 +15,12 @@ import (
 
 // A registration is a request that has passed every check that needs no lock. Only checkRegistration makes one.
 type registration struct {
-	actor Actor
-	aid   aip.AID
-	agent store.Agent
-	proof *store.Spend
-	keys  *keyring // the one that signed agent.AID
+	actor    Actor
+	aid      aip.AID
+	agent    store.Agent
+	proof    aip.Nonce // fresh, since a key that has no owner has spent nothing
+	keys     *keyring  // the one that signed agent.AID
+	newcomer *store.Newcomer
 
 	attestation string // the ticket of its AAP handle, if it has one
 
@@ -48,6 +46,9 @@ func (r *Registry) Register(ctx context.Context, actor Actor, req api.Registrati
 		if err := setAID(&reg.agent, &reg.aid, reg.keys, r.signer(ctx, reg.keys, aip.PurposeRoot)); err != nil {
 			return err
 		}
+		event := actor.event(EventAgentRegistered, reg.agent.ID, "")
+		event.AIDHash = hashAID(reg.agent.AID)
+		reg.newcomer = store.NewNewcomer(&reg.agent, event, reg.proof)
 		return r.submit(r.normal, &job{ctx: ctx, registration: reg})
 	})
 	if err != nil {
@@ -93,7 +94,10 @@ func (r *Registry) checkRegistration(actor Actor, req api.Registration) (*regist
 	reg.aid.Issuer, reg.aid.Revision, reg.aid.IssuedAt, reg.aid.ExpiresAt = r.identity.Issuer, 1, now, now.Add(r.config.AIDTTL)
 	reg.agent = store.Agent{ID: req.AgentID, Status: api.AgentActive, Keys: []api.AgentKey{newAgentKey(key, now)},
 		RegisteredBy: actor.Credential.ID, RequestHash: hash[:]}
-	reg.proof, err = r.checkProof(req.Proof, r.config.RequireKeyProof, req.AgentID, key, "/v1/agents")
+	proof, err := r.checkProof(req.Proof, r.config.RequireKeyProof, req.AgentID, key, "/v1/agents")
+	if proof != nil {
+		reg.proof = proof.Nonce
+	}
 	return reg, err
 }
 
@@ -118,89 +122,4 @@ func checkGrant(c *api.Credential, req api.Registration) error {
 		}
 	}
 	return nil
-}
-
-// admit decides a batch of registrations under the lock, and writes those that pass. Each gets its own answer.
-func admit(tx *store.Tx, jobs []*job) error {
-	if len(jobs) == 0 {
-		return nil
-	}
-	claims, credentialIDs := make([]store.Claim, len(jobs)), []string{}
-	for i, j := range jobs {
-		reg := j.registration
-		claims[i] = store.Claim{Thumbprint: reg.agent.Key().Thumbprint, AgentID: reg.agent.ID, Proved: reg.proof != nil}
-		if !slices.Contains(credentialIDs, reg.agent.RegisteredBy) {
-			credentialIDs = append(credentialIDs, reg.agent.RegisteredBy)
-		}
-	}
-	state, err := tx.Admissions(claims, credentialIDs)
-	if err != nil {
-		return err
-	}
-	var (
-		agents  []*store.Agent
-		granted []store.Claim
-		proofs  []store.Spend
-	)
-	for i, j := range jobs {
-		reg := j.registration
-		if j.err = reg.decide(tx, state); j.err != nil && (errors.Is(j.err, store.ErrUnavailable) || Explain(j.err).Kind == Internal) {
-			return j.err // a statement failed, and the transaction with it
-		} else if j.err != nil || reg.repeats != nil {
-			continue
-		}
-		a := &reg.agent
-		state.Agents[strings.ToLower(a.ID)], state.Taken[a.Key().Thumbprint] = a, true
-		state.Credentials[a.RegisteredBy].Uses++
-		recordAID(tx, a, reg.actor.event(EventAgentRegistered, a.ID, ""))
-		agents, granted = append(agents, a), append(granted, claims[i])
-		if reg.proof != nil {
-			proofs = append(proofs, *reg.proof)
-		}
-	}
-	if len(agents) == 0 {
-		return nil
-	}
-	tx.AddAgents(agents)
-	tx.ClaimKeys(granted...)
-	for _, credential := range state.Credentials {
-		tx.SaveUses(credential)
-	}
-	if len(proofs) > 0 {
-		_, err = tx.Spend(proofs...) // fresh, since a key that has no owner has spent nothing
-	}
-	return err
-}
-
-func (reg *registration) decide(tx *store.Tx, state store.Admissions) error {
-	a, credential := &reg.agent, state.Credentials[reg.agent.RegisteredBy]
-	if err := usable(credential, tx.Now); err != nil {
-		return err
-	}
-	id := strings.ToLower(a.ID)
-	existing := state.Agents[id]
-	reg.repeats = nil
-	switch {
-	case state.Revoked[aip.EntryID{List: aip.RevokedAgents, ID: id}] && (existing == nil || existing.Status == api.AgentRevoked):
-		return refuse(Conflict, "agent_id_taken", "agent_id %s belongs to a revoked agent, and an id is never reused: choose another", a.ID)
-	case state.Revoked[aip.EntryID{List: aip.RevokedAgentKeys, ID: a.Key().Thumbprint}]:
-		return errKeyTaken("public_key")
-	case existing != nil && bytes.Equal(existing.RequestHash, a.RequestHash):
-		reg.repeats = existing
-		return nil
-	case existing != nil:
-		return refuse(Conflict, "agent_id_taken", "agent_id %s is taken (ids ignore case): choose another, or have an admin correct that agent", existing.ID)
-	case state.Taken[a.Key().Thumbprint]:
-		return errKeyTaken("public_key")
-	case credential.MaxUses != nil && credential.Uses >= *credential.MaxUses:
-		return refuse(Forbidden, "credential_used_up", "this credential has made all of its %d registrations: ask an admin for another", *credential.MaxUses)
-	}
-	if err := reg.keys.check(tx); err != nil || reg.attestation == "" {
-		return err
-	}
-	return reg.spendAttestation(tx)
-}
-
-func errKeyTaken(field string) error {
-	return refuse(Conflict, "key_taken", "%s belongs to an agent or a user already, or was revoked: generate a new key", field)
 }

@@ -58,7 +58,7 @@ func (r *Registry) resigner() func(context.Context) error {
 func (r *Registry) drain(ctx context.Context, key int32, holder string) (empty bool, err error) {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.GOMAXPROCS(0) + 1) // one more, since each also waits for its commit
-	for after := ""; ; {
+	for after := int64(0); ; {
 		var agents []*store.Agent
 		var leased bool
 		if leased, err = r.store.Lease(ctx, "resign", holder, resignLease); leased {
@@ -68,9 +68,9 @@ func (r *Registry) drain(ctx context.Context, key int32, holder string) (empty b
 			if failure := group.Wait(); failure != nil {
 				return false, failure
 			}
-			return leased && err == nil && after == "", err
+			return leased && err == nil && after == 0, err
 		}
-		after = agents[len(agents)-1].ID
+		after = agents[len(agents)-1].LogIndex
 		group.Go(func() error { return r.resign(ctx, agents) })
 	}
 }

@@ -137,7 +137,7 @@ func (r *Registry) RetireKey(ctx context.Context, actor Actor, kid string, req a
 			return nil, notYet("key_still_needed", due, "the key is within its grace, or what it signed is still valid",
 				"when it retires by itself, or force it, which signs its live AIDs again and ends its tokens")
 		}
-		waiting, err := r.store.AgentsSignedBy(ctx, key.Serial, r.config.Now(), "", 1)
+		waiting, err := r.store.AgentsSignedBy(ctx, key.Serial, r.config.Now(), 0, 1)
 		if err != nil {
 			return nil, err
 		}

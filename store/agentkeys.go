@@ -16,12 +16,9 @@ type Claim struct {
 	Proved     bool // the agent has signed an assertion with it
 }
 
-// ClaimKeys gives keys to their agents for good.
-func (tx *Tx) ClaimKeys(claims ...Claim) {
-	tx.write(`INSERT INTO agent_keys SELECT * FROM unnest($1::text[], $2::text[], $3::boolean[])`,
-		column(claims, func(c Claim) string { return c.Thumbprint }),
-		column(claims, func(c Claim) string { return strings.ToLower(c.AgentID) }),
-		column(claims, func(c Claim) bool { return c.Proved }))
+// ClaimKey gives a key to its agent for good.
+func (tx *Tx) ClaimKey(c Claim) {
+	tx.write(`INSERT INTO agent_keys VALUES ($1, $2, $3)`, c.Thumbprint, strings.ToLower(c.AgentID), c.Proved)
 }
 
 const selectClaim = `SELECT thumbprint, agent, proved FROM agent_keys WHERE thumbprint = $1`

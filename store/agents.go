@@ -36,6 +36,11 @@ type Agent struct {
 // Key returns the agent's current key.
 func (a *Agent) Key() *api.AgentKey { return &a.Keys[len(a.Keys)-1] }
 
+func (a *Agent) keyHistory() string {
+	keys, _ := strictjson.Marshal(a.Keys) // ASCII and times: it cannot fail
+	return string(keys)
+}
+
 const (
 	changingColumns = `version, status, held, aid, revision, signing_key, damaged, log_index, expires_at, needed_until, keys, key_deadline, operator`
 	changingArrays  = `$1::text[], $2::bigint[], $3::text[], $4::boolean[], $5::bytea[], $6::bigint[], $7::integer[], $8::boolean[],
@@ -73,22 +78,10 @@ func changing(agents []*Agent) []any {
 		column(agents, func(a *Agent) int64 { return a.LogIndex }),
 		column(agents, func(a *Agent) time.Time { return a.ExpiresAt }),
 		column(agents, func(a *Agent) time.Time { return a.NeededUntil }),
-		column(agents, func(a *Agent) string {
-			keys, _ := strictjson.Marshal(a.Keys) // ASCII and times: it cannot fail
-			return string(keys)
-		}),
+		column(agents, (*Agent).keyHistory),
 		column(agents, func(a *Agent) pgtype.Timestamptz { return nullable(a.KeyDeadline) }),
 		column(agents, func(a *Agent) string { return a.Operator }),
 	}
-}
-
-// AddAgents stores new agents. Their keys go through ClaimKeys.
-func (tx *Tx) AddAgents(agents []*Agent) {
-	tx.write(`INSERT INTO agents (id, `+changingColumns+`, agent_id, registered_by, request_hash)
-		SELECT * FROM unnest(`+changingArrays+`, $15::text[], $16::text[], $17::bytea[])`,
-		append(changing(agents), column(agents, func(a *Agent) string { return a.ID }),
-			column(agents, func(a *Agent) string { return a.RegisteredBy }),
-			column(agents, func(a *Agent) []byte { return a.RequestHash }))...)
 }
 
 // SaveAgents stores changed agents, and raises their versions.

@@ -35,11 +35,6 @@ func (tx *Tx) AddCredential(c *Credential, secretHash []byte) {
 		c.RequireAAP, c.CreatedAt, nullable(c.ExpiresAt))
 }
 
-// SaveUses stores a credential's use count.
-func (tx *Tx) SaveUses(c *Credential) {
-	tx.write(`UPDATE credentials SET uses = $2 WHERE id = $1`, c.ID, c.Uses)
-}
-
 // RevokeCredential stores c.RevokedAt.
 func (tx *Tx) RevokeCredential(c *Credential) {
 	tx.Head.CredentialsVersion++

@@ -13,12 +13,16 @@ import (
 
 // Append adds an event to the journal, giving it its time, salt and sequence number, which it returns.
 func (tx *Tx) Append(e api.Event) int64 {
-	var salt [16]byte
-	rand.Read(salt[:])
-	e.Seq, e.Time, e.Salt = tx.Head.Size, tx.Now, hex.EncodeToString(salt[:])
+	e.Seq, e.Time, e.Salt = tx.Head.Size, tx.Now, newSalt()
 	tx.Head.Size++
 	tx.events = append(tx.events, e)
 	return e.Seq
+}
+
+func newSalt() string {
+	var salt [16]byte
+	rand.Read(salt[:])
+	return hex.EncodeToString(salt[:])
 }
 
 func (tx *Tx) writeEvents() {

@@ -54,7 +54,7 @@ func planned[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql st
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	var batch pgx.Batch // one transaction
-	batch.Queue(`SELECT set_config('plan_cache_mode', 'force_custom_plan', true)`)
+	batch.Queue(`SELECT set_config('plan_cache_mode', 'force_custom_plan', true), set_config('enable_bitmapscan', 'on', true)`)
 	collectLater(&batch, &found, scan, sql, args...)
 	err = s.staff.SendBatch(ctx, &batch).Close()
 	return found, classify(err)

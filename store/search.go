@@ -66,12 +66,12 @@ func (s *Store) CountAgents(ctx context.Context, f AgentQuery) (int64, error) {
 	return first(planned(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM agents`+q.clause(), q.args...))
 }
 
-// AgentsSignedBy returns the live agents, not known to be damaged, whose AID has that key's signature.
-func (s *Store) AgentsSignedBy(ctx context.Context, key int32, now time.Time, after string, limit int) ([]*Agent, error) {
+// AgentsSignedBy returns the live agents, not known to be damaged, whose AID has that key's signature, after a LogIndex.
+func (s *Store) AgentsSignedBy(ctx context.Context, key int32, now time.Time, after int64, limit int) ([]*Agent, error) {
 	// The row comparison admits one index alone. Statistics are at their most wrong just when this runs.
-	return all(ctx, s.core, scanAgent, selectAgents+`WHERE (signing_key, id) > ($1, $2) AND signing_key <= $1
-		AND status <> 'revoked' AND NOT damaged AND (expires_at > $3) IS TRUE ORDER BY signing_key, id LIMIT $4`,
-		key, strings.ToLower(after), now, limit)
+	return all(ctx, s.core, scanAgent, selectAgents+`WHERE (signing_key, log_index) > ($1, $2) AND signing_key <= $1
+		AND status <> 'revoked' AND NOT damaged AND (expires_at > $3) IS TRUE ORDER BY signing_key, log_index LIMIT $4`,
+		key, after, now, limit)
 }
 
 // ExpiringAgents returns the active agents that expire next, up to until.

@@ -31,6 +31,7 @@ var (
 type Store struct {
 	// Apart, so that neither strangers nor slow searches can keep a revocation from its connection.
 	core, staff, open *pgxpool.Pool
+	writer            *pgxpool.Pool // one connection: writers take turns anyway, and its server process stays warm
 	pooler            bool
 
 	agents *coalescer[string, agentAt]
@@ -57,7 +58,7 @@ func Open(ctx context.Context, url string) (*Store, error) {
 	}
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	s.stop = stop
-	for pool, size := range map[**pgxpool.Pool]int32{&s.core: 6, &s.staff: 4, &s.open: 5} {
+	for pool, size := range map[**pgxpool.Pool]int32{&s.writer: 1, &s.core: 5, &s.staff: 4, &s.open: 5} {
 		sized := config.Copy()
 		sized.MaxConns = size
 		if *pool, err = pgxpool.NewWithConfig(background, sized); err != nil {
@@ -101,8 +102,10 @@ func (s *Store) configure(ctx context.Context, config *pgxpool.Config) error {
 	}
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		// Plans are cached. One made while a table was small must not scan it once it is large.
-		_, err := conn.Exec(ctx, `SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
-			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`)
+		_, err := conn.Exec(ctx, `SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan`)
+		if err == nil {
+			_, err = conn.Exec(ctx, safeguards, false)
+		}
 		return err
 	}
 	return nil
@@ -112,14 +115,14 @@ func (s *Store) configure(ctx context.Context, config *pgxpool.Config) error {
 func (s *Store) Close() {
 	s.stop()
 	s.workers.Wait()
-	for _, pool := range []*pgxpool.Pool{s.core, s.staff, s.open} {
+	for _, pool := range []*pgxpool.Pool{s.writer, s.core, s.staff, s.open} {
 		pool.Close()
 	}
 }
 
 // Reconnect drops every connection, so that the next ones go to whichever server is writable now.
 func (s *Store) Reconnect() {
-	for _, pool := range []*pgxpool.Pool{s.core, s.staff, s.open} {
+	for _, pool := range []*pgxpool.Pool{s.writer, s.core, s.staff, s.open} {
 		pool.Reset()
 	}
 }

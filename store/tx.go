@@ -11,6 +11,11 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
+// safeguards keeps a frozen replica from holding a lock for good, and makes a commit reach the disk.
+// It holds for the session or, with true as its argument, for the transaction.
+const safeguards = `SELECT set_config('idle_in_transaction_session_timeout', '5s', $1),
+	CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', $1) END`
+
 // Tx is a transaction that holds the head's lock. No other writer runs, so what it reads stays true.
 // Writes wait to travel with the next read or the commit, and their errors appear there.
 type Tx struct {
@@ -24,14 +29,13 @@ type Tx struct {
 	events  []api.Event
 }
 
-// Update runs change under the head's lock, and commits it with the events that it appended.
-// On nil the change is durable, and the result is the new head.
-func (s *Store) Update(ctx context.Context, now time.Time, change func(*Tx) error) (Head, error) {
+// transact runs do in a transaction, and commits it. On nil that is durable.
+func (s *Store) transact(ctx context.Context, now time.Time, do func(*Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	conn, err := s.core.Acquire(ctx)
+	conn, err := s.writer.Acquire(ctx)
 	if err != nil {
-		return Head{}, classify(err)
+		return classify(err)
 	}
 	defer func() {
 		if conn.Conn().PgConn().TxStatus() != 'I' {
@@ -41,28 +45,40 @@ func (s *Store) Update(ctx context.Context, now time.Time, change func(*Tx) erro
 	}()
 	tx := &Tx{Now: now.UTC().Truncate(time.Microsecond), ctx: ctx, conn: conn, pending: &pgx.Batch{}}
 	tx.write(`BEGIN ISOLATION LEVEL READ COMMITTED`)
-	// A frozen replica must not keep the lock from the others, and a commit must reach the disk.
-	tx.write(`SELECT set_config('idle_in_transaction_session_timeout', '5s', true),
-		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`)
-	before, err := readOne(tx, scanHead, selectHead+` FOR UPDATE`)
-	if err != nil {
-		return Head{}, err
+	if s.pooler {
+		tx.write(safeguards, true)
 	}
-	tx.Head = before
-	if err := change(tx); err != nil {
-		return Head{}, err
-	}
-	if h := tx.Head; h != before {
-		tx.writeEvents()
-		tx.write(`UPDATE head SET size = $1, list_version = $2, list_updated_at = $3, keys_version = $4,
-			credentials_version = $5, aid_horizon = $6, lost_horizon = $7, token_ttl = $8, list_ttl = $9`,
-			h.Size, h.ListVersion, h.ListUpdatedAt, h.KeysVersion, h.CredentialsVersion, h.AIDHorizon, h.LostHorizon, h.TokenTTL, h.ListTTL)
-	}
-	if tx.Head.Beyond(before) {
-		tx.write(`NOTIFY ` + channel)
+	if err := do(tx); err != nil {
+		return err
 	}
 	tx.write(`COMMIT`) // the commit point: after an error from here, either outcome is possible
-	return tx.Head, tx.flush()
+	return tx.flush()
+}
+
+// Update runs change under the head's lock, and commits it with the events that it appended.
+// On nil the change is durable, and the result is the new head.
+func (s *Store) Update(ctx context.Context, now time.Time, change func(*Tx) error) (h Head, err error) {
+	err = s.transact(ctx, now, func(tx *Tx) error {
+		before, err := readOne(tx, scanHead, selectHead+` FOR UPDATE`)
+		if err != nil {
+			return err
+		}
+		tx.Head = before
+		if err := change(tx); err != nil {
+			return err
+		}
+		if h = tx.Head; h != before {
+			tx.writeEvents()
+			tx.write(`UPDATE head SET size = $1, list_version = $2, list_updated_at = $3, keys_version = $4,
+				credentials_version = $5, aid_horizon = $6, lost_horizon = $7, token_ttl = $8, list_ttl = $9`,
+				h.Size, h.ListVersion, h.ListUpdatedAt, h.KeysVersion, h.CredentialsVersion, h.AIDHorizon, h.LostHorizon, h.TokenTTL, h.ListTTL)
+		}
+		if h.Beyond(before) {
+			tx.write(`NOTIFY ` + channel)
+		}
+		return nil
+	})
+	return h, err
 }
 
 // Try runs one request's change. If that fails, it alone is undone and its error is the first result.

@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"sync"
 	"unicode/utf8"
 
 	"github.com/labstack/echo/v4"
@@ -20,6 +21,8 @@ import (
 )
 
 const maxBody = 64 << 10
+
+var buffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
 // A call is one request on its way through a route.
 type call struct {
@@ -88,11 +91,17 @@ func (c *call) decode(v any) error {
 }
 
 func (c *call) reply(status int, v any) error {
-	body, err := strictjson.Marshal(v)
-	if err != nil {
+	body := buffers.Get().(*bytes.Buffer)
+	defer func() {
+		if body.Reset(); body.Cap() <= maxBody {
+			buffers.Put(body)
+		}
+	}()
+	if err := strictjson.Write(body, v); err != nil {
 		return err
 	}
-	return c.send(status, isJSON, append(body, '\n'))
+	body.WriteByte('\n')
+	return c.send(status, isJSON, body.Bytes())
 }
 
 // answer replies 200 with v, unless err is set.

@@ -3,17 +3,13 @@ package main
 import (
 	"cmp"
 	"errors"
-	"log/slog"
 	"net"
 	"net/netip"
 	"net/url"
-	"os"
 	"strconv"
 	"strings"
 	"time"
 	"unicode"
-
-	"golang.org/x/term"
 
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -110,17 +106,4 @@ func names(publicURL, issuer string) (string, string, error) {
 		return "", "", cli.Usagef("--issuer must be printable text of at most 256 bytes, such as registry.example.com")
 	}
 	return u.String(), issuer, nil
-}
-
-type logFlags struct {
-	LogLevel  slog.Level `default:"info" placeholder:"LEVEL" help:"debug, info, warn or error (${default}). debug also logs polls."`
-	LogFormat string     `enum:"auto,text,json" default:"auto" help:"text or json; auto is text on a terminal."`
-}
-
-func (f *logFlags) logger() *slog.Logger {
-	options := &slog.HandlerOptions{Level: f.LogLevel}
-	if f.LogFormat == "text" || (f.LogFormat == "auto" && term.IsTerminal(int(os.Stderr.Fd()))) {
-		return slog.New(slog.NewTextHandler(os.Stderr, options))
-	}
-	return slog.New(slog.NewJSONHandler(os.Stderr, options))
 }

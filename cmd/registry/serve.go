@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/cli"
@@ -29,6 +30,7 @@ type serveCmd struct {
 	tokenFlags
 	policyFlags
 
+	Existing        bool      `help:"Never make a new root: refuse a database that holds no registry."`
 	PrivateReads    bool      `help:"Lookups, the revocation list and verification need a reader credential."`
 	RequireKeyProof bool      `help:"A registration must prove that it holds its key."`
 	PEACMethods     []string  `name:"peac-methods" default:"http-message-signature" placeholder:"METHOD" help:"Proofs that /v1/peac/verify takes: http-message-signature (the default), dpop, mtls, jwk-thumbprint, or all."`
@@ -39,7 +41,12 @@ type serveCmd struct {
 }
 
 func (c *serveCmd) Run(ctx context.Context) error {
-	r := &resources{log: c.logger()}
+	// The live heap is a few megabytes, so under load the collector would run all the time.
+	// This raises its threshold, and is never touched, so it takes no memory itself.
+	defer runtime.KeepAlive(make([]byte, 32<<20))
+	logs := &batchedWriter{out: os.Stderr}
+	defer logs.flush()
+	r := &resources{log: c.logger(logs)}
 	defer r.close()
 	proxies, err := parseNetworks(c.TrustedProxy)
 	if err != nil {
@@ -123,10 +130,10 @@ func (c *serveCmd) openRegistry(ctx context.Context, r *resources, local string)
 	if err := c.apply(&config); err != nil {
 		return nil, err
 	}
-	if !dir.hasServed() {
+	if !dir.hasServed() && !c.Existing {
 		config.FirstStart = func(admin string) error { return dir.write(draftCredential, admin) }
 	} else if c.DatabaseURL == "" && !private.Exists(c.DataDir) {
-		return nil, dir.errVanished()
+		return nil, c.errNoRegistry()
 	}
 	url, err := c.database(ctx, r)
 	if err != nil {
@@ -138,12 +145,20 @@ func (c *serveCmd) openRegistry(ctx context.Context, r *resources, local string)
 	}
 	authority, err := registry.Open(ctx, db, config)
 	if errors.Is(err, registry.ErrNoRegistry) {
-		return nil, dir.errVanished()
+		return nil, c.errNoRegistry()
 	} else if err != nil {
 		return nil, err
 	}
 	r.onClose(authority.Close)
 	return authority, nil
+}
+
+func (c *serveCmd) errNoRegistry() error {
+	if c.Existing {
+		return errors.New("the database holds no registry, and --existing forbids a new root: check --database-url, " +
+			"restore a backup with `registry restore`, or leave the flag out for the first start")
+	}
+	return dataDir(c.DataDir).errVanished()
 }
 
 // greet tells a person where the registry is and, at the first start, what to type next.

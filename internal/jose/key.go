@@ -18,6 +18,7 @@ import (
 	"slices"
 
 	"filippo.io/edwards25519"
+	"filippo.io/edwards25519/field"
 )
 
 // Algorithm names a kind of key, as AIP spells it.
@@ -89,7 +90,8 @@ func NewPublicKey(key crypto.PublicKey) (PublicKey, error) {
 		if new(edwards25519.Point).MultByCofactor(point).Equal(edwards25519.NewIdentityPoint()) == 1 {
 			return PublicKey{}, errors.New("the key is a small-order point, for which anyone can sign: generate a new key")
 		}
-		if !bytes.Equal(point.Bytes(), key) {
+		// y must be reduced. The other way to be non-canonical needs x = 0, which is of small order.
+		if y, err := new(field.Element).SetBytes(key); err != nil || !bytes.Equal(y.Bytes()[:31], key[:31]) {
 			return PublicKey{}, errors.New("the key is not a canonical Ed25519 point: generate a new key")
 		}
 		k.algorithm, k.jwk = Ed25519, JWK{Kty: "OKP", Crv: "Ed25519", X: Base64.EncodeToString(key)}
@@ -169,6 +171,9 @@ func (k PublicKey) Thumbprint() string { return k.thumbprint }
 
 // DER returns the key as a SubjectPublicKeyInfo.
 func (k PublicKey) DER() []byte {
+	if key, ok := k.key.(ed25519.PublicKey); ok { // RFC 8410 fixes all but the key, and each registration needs this
+		return append([]byte("\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00"), key...)
+	}
 	der, _ := x509.MarshalPKIXPublicKey(k.key) // cannot fail for a checked key
 	return der
 }

@@ -61,6 +61,9 @@ func Unmarshal(data []byte, v any) error {
 // Marshal writes v compactly, with nil slices as [] and without HTML escapes.
 func Marshal(v any) ([]byte, error) { return json.Marshal(v) }
 
+// Write is Marshal into a buffer.
+func Write(out *bytes.Buffer, v any) error { return json.MarshalWrite(out, v) }
+
 // Indent writes v for people.
 func Indent(v any) ([]byte, error) {
 	return json.Marshal(v, jsontext.WithIndent("  "), json.Deterministic(true))

@@ -149,7 +149,7 @@ func (b *bench) report(work string, ours, against float64, unit, peer string, wa
 		verdict = "MISSED"
 	}
 	digits := func(v float64) string { return fmt.Sprintf("%.*f%s", map[bool]int{true: 2}[v < 100], v, unit) }
-	row := fmt.Sprintf("%s\t%s\t%s %s\t%.2f\t%s\t%s\n", work, digits(ours), digits(against), peer, ratio, bound, verdict)
+	row := fmt.Sprintf("%s\t%s\t%s %s\t%.3g\t%s\t%s\n", work, digits(ours), digits(against), peer, ratio, bound, verdict)
 	log.Print(strings.ReplaceAll(row, "\t", "  "))
 	fmt.Fprint(b.rows, row)
 }

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"io"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/term"
+)
+
+type logFlags struct {
+	LogLevel  slog.Level `default:"info" placeholder:"LEVEL" help:"debug, info, warn or error (${default}). debug also logs polls."`
+	LogFormat string     `enum:"auto,text,json" default:"auto" help:"text or json; auto is text on a terminal."`
+}
+
+func (f *logFlags) logger(out io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: f.LogLevel}
+	if f.LogFormat == "text" || (f.LogFormat == "auto" && term.IsTerminal(int(os.Stderr.Fd()))) {
+		return slog.New(slog.NewTextHandler(out, options))
+	}
+	return slog.New(slog.NewJSONHandler(out, options))
+}
+
+const logDelay = 20 * time.Millisecond
+
+// A batchedWriter holds lines for logDelay, so that a busy server does not make a system call for each.
+type batchedWriter struct {
+	out io.Writer
+
+	mu    sync.Mutex
+	lines []byte
+}
+
+func (w *batchedWriter) Write(line []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if len(w.lines) == 0 {
+		time.AfterFunc(logDelay, w.flush)
+	}
+	w.lines = append(w.lines, line...)
+	return len(line), nil
+}
+
+// flush keeps the lock while it writes, so a reader that stalls cannot make the lines pile up.
+func (w *batchedWriter) flush() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	_, _ = w.out.Write(w.lines) // there is nowhere to report a failure
+	w.lines = w.lines[:0]
+}
