@@ -23,6 +23,7 @@ func (r *Registry) startChores(ctx context.Context) {
 		{"sweep nonces", 10 * time.Second, r.sweep},
 		{"free abandoned locks", 2 * time.Second, r.store.FreeAbandonedLocks},
 	} {
+		r.metrics.choreErrors.WithLabelValues(chore.name) // from zero, or the first failure shows no increase
 		r.workers.Go(func() {
 			for failures := 0; ; {
 				if r.view().cutOff == nil {

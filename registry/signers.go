@@ -68,6 +68,9 @@ func (r *Registry) signerFor(ctx context.Context, key *store.SigningKey) aip.Sig
 		if opened != nil {
 			opened.failing.Store(err != nil)
 		}
+		if key.Purpose == aip.PurposeLog && errors.Is(err, hsm.ErrUnavailable) {
+			r.doubtToken()
+		}
 		r.metrics.signed(key.Signer, time.Since(start), err)
 		if err == nil {
 			return signature, nil
@@ -80,6 +83,18 @@ func (r *Registry) signerFor(ctx context.Context, key *store.SigningKey) aip.Sig
 		}
 		return nil, signerDown(err)
 	}}
+}
+
+// doubtToken marks the token's active keys as failing, until they sign or pass a probe. The log's key
+// counts for nothing in the signer's health, yet is often the first to find that the token is down.
+func (r *Registry) doubtToken() {
+	keys := r.view().keys
+	for _, purpose := range rotating {
+		key := keys.active(purpose)
+		if opened, ok := r.signers.Load(key.Kid()); ok && key.Signer == api.SignerPKCS11 {
+			opened.(*openKey).failing.Store(true)
+		}
+	}
 }
 
 // signer returns the active key of a purpose. Whoever commits what it signed calls keys.check.

@@ -11,6 +11,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -273,6 +274,12 @@ func (o *operator) metrics() string {
 func (o *operator) awaitMetric(line string) {
 	o.t.Helper()
 	becomes(o.t, line, func() bool { return strings.Contains(o.metrics(), "\nagentroot_"+line) }, true)
+}
+
+func (o *operator) awaitFailureTo(work string) {
+	o.t.Helper()
+	counted := regexp.MustCompile(`\nagentroot_background_errors_total\{work="` + work + `"\} [1-9]`)
+	becomes(o.t, "a failure to "+work, func() bool { return counted.MatchString(o.metrics()) }, true)
 }
 
 func get(url string) (http.Header, []byte, error) {

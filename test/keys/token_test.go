@@ -83,7 +83,7 @@ func TestSoftwareFollowsAFailedTokenOnlyInAnEmergency(t *testing.T) {
 	restore := hsmtest.Remove(t, token)
 	refused(t, o.tryRotate(root), 503, "signer_unavailable")
 	o.replica.Advance(7 * day)
-	o.awaitMetric(`background_errors_total{work="rotate and retire keys"}`)
+	o.awaitFailureTo("rotate and retire keys")
 	equal(t, "the key that is due", o.key(old.Kid).Status, aip.StatusActive)
 
 	o.revoke(o.active(root).Kid)
@@ -91,6 +91,18 @@ func TestSoftwareFollowsAFailedTokenOnlyInAnEmergency(t *testing.T) {
 	restore()
 	o.awaitStatus(old.Kid, aip.StatusDeprecated)
 	equal(t, "the spare", o.spare(aip.PurposeToken).Signer, api.SignerPKCS11)
+}
+
+func TestTheLogIsNeverAloneInReportingADeadToken(t *testing.T) {
+	t.Parallel()
+	token := hsmtest.Token(t)
+	o := start(t, withToken(t, token, api.SignerPKCS11))
+	restore := hsmtest.Remove(t, token)
+	must(t, errOf(o.CreateCredential(o.ctx, api.Grant{Name: "for the log's key to sign", Role: api.RoleReader})))
+	o.awaitHealth(api.Degraded)
+	equal(t, "the signer", o.replica.Registry.Health().Signer, "unavailable")
+	restore()
+	o.awaitHealth(api.Healthy)
 }
 
 func TestEscapeFromADeadToken(t *testing.T) {
@@ -142,7 +154,7 @@ func TestReplicaThatCannotSignLeavesTheWorkToAnother(t *testing.T) {
 	able.revoke(old.Kid)
 	able.replica.Stop()
 	release()
-	broken.awaitMetric(`background_errors_total{work="sign AIDs again"}`)
+	broken.awaitFailureTo("sign AIDs again")
 	refused(t, errOf(broken.AID(broken.ctx, "agent")), 503, "signer_unavailable") // and not the dead signature
 	able = able.sibling()
 	becomes(t, "AIDs on the revoked key", func() int { return able.count(onKey, old.Kid) }, 0)

@@ -29,8 +29,7 @@ func TestAlertRules(t *testing.T) {
 	rules, err := os.ReadFile(filepath.Join(dir, "alerts.yaml"))
 	ok(t, err)
 	for _, name := range regexp.MustCompile(`agentroot_\w+`).FindAllString(string(rules), -1) {
-		// That counter appears with the first failure.
-		if !strings.Contains(string(metrics), "# TYPE "+name+" ") && name != "agentroot_background_errors_total" {
+		if !strings.Contains(string(metrics), "# TYPE "+name+" ") {
 			t.Errorf("an alert uses %s, and /metrics lacks it", name)
 		}
 	}
