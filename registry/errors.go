@@ -81,3 +81,10 @@ func (r *Registry) retryStale(ctx context.Context, attempt func() error) error {
 		}
 	}
 }
+
+func notYet(code string, at time.Time, why, otherwise string) error {
+	at = at.Add(time.Second - 1).Truncate(time.Second)
+	refusal := refuse(Conflict, code, "%s: try again at %s, %s", why, stamp(at), otherwise)
+	refusal.RetryAt = at
+	return refusal
+}

@@ -134,3 +134,11 @@ func (c *keyChange) promote(next *store.SigningKey) error {
 	c.addSpare(spare)
 	return nil
 }
+
+func (c *keyChange) copyOf(kid string) (*store.SigningKey, error) {
+	key := c.keys.byKid(kid)
+	if key == nil {
+		return nil, refuse(NotFound, "key_not_found", "no signing key has the kid %.60q: `registryctl keys list` shows them", kid)
+	}
+	return new(*key), nil
+}

@@ -3,7 +3,6 @@ package registry
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -45,22 +44,6 @@ func (r *Registry) describeKeys(tallies []store.Tally) (described []api.Key) {
 		described = append(described, d)
 	}
 	return described
-}
-
-// nextFor says what happens to a key by itself, and when, if a clock decides that.
-func (r *Registry) nextFor(keys *keyring, key *store.SigningKey) (aip.KeyStatus, time.Time) {
-	switch {
-	case key.Purpose == aip.PurposeLog:
-	case key.Retiring:
-		return aip.StatusRetired, time.Time{}
-	case key.Status == aip.StatusPending:
-		return aip.StatusActive, r.rotationAt(keys, key.Purpose)
-	case key.Status == aip.StatusActive:
-		return aip.StatusDeprecated, r.rotationAt(keys, key.Purpose)
-	case key.Status == aip.StatusDeprecated:
-		return aip.StatusRetired, r.retirementAt(key)
-	}
-	return "", time.Time{}
 }
 
 // changeKey is changeKeys for a request about one key, which plan returns.

@@ -170,3 +170,10 @@ func (r *Registry) destroyDoomed(ctx context.Context) error {
 	}
 	return err
 }
+
+func (r *Registry) configuredAlgorithm(purpose aip.Purpose) aip.Algorithm {
+	if purpose == aip.PurposeToken {
+		return r.config.TokenAlgorithm
+	}
+	return r.config.RootAlgorithm
+}

@@ -108,8 +108,9 @@ func (c *resealCmd) Run(ctx context.Context) error {
 }
 
 type importKeyCmd struct {
-	File    string `arg:"" help:"An Ed25519 or P-256 private key."`
-	Purpose string `enum:"root,token" default:"root" help:"root or token."`
+	File           string `arg:"" help:"An Ed25519 or P-256 private key."`
+	Purpose        string `enum:"root,token" default:"root" help:"root or token."`
+	PassphraseFile string `placeholder:"FILE" help:"A file with the key's passphrase, if it is encrypted. Default: ask."`
 	storageFlags
 	JWKSMaxAge cli.Duration `name:"jwks-max-age" default:"5m" help:"As the server has it: the key can become active after this time."`
 }
@@ -119,7 +120,7 @@ func (c *importKeyCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	key, err := keyfile.ParsePrivate(text, nil)
+	key, err := keyfile.ParsePrivate(text, cli.Passphrase(ctx, c.File, c.PassphraseFile))
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.File, err)
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/strictjson"
-	"github.com/agentroot/agentroot/internal/terminal"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/sdk/client"
 )
@@ -23,22 +22,8 @@ func isFile(path string) bool {
 	return err == nil && !info.IsDir()
 }
 
-func (a *app) passphrase(ctx context.Context, path string) func() ([]byte, error) {
-	return func() ([]byte, error) {
-		if a.PassphraseFile != "" {
-			secret, err := textfile.ReadSecret(a.PassphraseFile)
-			return []byte(secret), err
-		}
-		secret, err := terminal.Secret(ctx, fmt.Sprintf("Passphrase for %s: ", path))
-		if errors.Is(err, terminal.ErrAbsent) {
-			err = fmt.Errorf("it is encrypted, and %w: give --passphrase-file", err)
-		}
-		return secret, err
-	}
-}
-
 func (a *app) privateKey(ctx context.Context, path string) (crypto.Signer, error) {
-	return client.LoadKey(path, a.passphrase(ctx, path))
+	return client.LoadKey(path, cli.Passphrase(ctx, path, a.PassphraseFile))
 }
 
 // eitherKey reads a public or a private key. The private one is nil where the file has none.
@@ -48,7 +33,7 @@ func (a *app) eitherKey(ctx context.Context, path string) (public jose.PublicKey
 		return public, nil, err
 	}
 	if public, err = keyfile.ParsePublic(text); errors.Is(err, keyfile.ErrPrivateKey) {
-		if private, err = keyfile.ParsePrivate(text, a.passphrase(ctx, path)); err == nil {
+		if private, err = keyfile.ParsePrivate(text, cli.Passphrase(ctx, path, a.PassphraseFile)); err == nil {
 			public, err = jose.NewPublicKey(private.Public())
 		}
 	}
@@ -86,37 +71,4 @@ func readObject(flag, value string) (_ json.RawMessage, err error) {
 		return nil, fmt.Errorf("%s: %w", flag, err)
 	}
 	return text, nil
-}
-
-// outFile is an --out flag: a file to replace, or standard output if it is empty or "-".
-type outFile string
-
-func (o outFile) isStdout() bool { return o == "" || o == "-" }
-
-// Validate runs before the command does, so that a slip cannot destroy a key.
-func (o outFile) Validate() error {
-	if info, err := os.Stat(string(o)); o.isStdout() || err != nil || !info.Mode().IsRegular() {
-		return nil //nolint:nilerr // there is nothing to lose
-	}
-	if text, err := textfile.Read(string(o)); err == nil && holdsPrivateKey(text) {
-		return cli.Usagef("%q holds a private key, and is not overwritten: name another file", string(o))
-	}
-	return nil
-}
-
-func holdsPrivateKey(text []byte) bool {
-	encrypted := false
-	_, err := keyfile.ParsePrivate(text, func() ([]byte, error) {
-		encrypted = true
-		return nil, errors.ErrUnsupported
-	})
-	return err == nil || encrypted
-}
-
-// saveJSON writes a signed document to the file as it is, or indented to standard output.
-func (o outFile) saveJSON(document []byte) error {
-	if o.isStdout() {
-		return printJSON(json.RawMessage(document))
-	}
-	return textfile.Replace(string(o), document, 0o644)
 }

@@ -2,6 +2,7 @@ package keys_test
 
 import (
 	"crypto"
+	"encoding/pem"
 	"fmt"
 	"io/fs"
 	"os"
@@ -9,6 +10,8 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+
+	"golang.org/x/crypto/ssh"
 
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/keyfile"
@@ -158,9 +161,28 @@ func TestImportKey(t *testing.T) {
 	spare := o.spare(root)
 	fails(t, o.local("import-key", path, "--purpose", "token"), "never returns")
 	fails(t, o.local("import-key", file(agentKey, nil)), "belongs to the agent")
+	userKey, err := jose.Generate(aip.Ed25519)
+	must(t, err)
+	must(t, errOf(o.Enrol(o.ctx, "user@example.com", userKey.Public())))
+	fails(t, o.local("import-key", file(userKey, nil)), "belongs to the user")
 	fails(t, o.local("import-key", file(jose.Generate("ecdsa-p384"))), "ecdsa-p256")
 	fails(t, o.local("import-key", write(t, public.PEM())), "public")
 	equal(t, "the spare", o.spare(root).Kid, spare.Kid)
 	o.revoke(public.Thumbprint())
 	fails(t, o.local("import-key", path), "never returns")
+}
+
+func TestImportEncryptedKey(t *testing.T) {
+	t.Parallel()
+	o := start(t)
+	key, err := jose.Generate(aip.P256)
+	must(t, err)
+	public, err := jose.NewPublicKey(key.Public())
+	must(t, err)
+	block, err := ssh.MarshalPrivateKeyWithPassphrase(key, "", []byte("sesame"))
+	must(t, err)
+	path := write(t, string(pem.EncodeToMemory(block)))
+	fails(t, o.local("import-key", path), "encrypted", "--passphrase-file")
+	run(t, o.local("import-key", path, "--passphrase-file", write(t, "sesame")))
+	equal(t, "the spare", o.spare(root).Kid, public.Thumbprint())
 }
