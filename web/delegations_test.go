@@ -138,7 +138,7 @@ func TestVerifyingADelegation(t *testing.T) {
 	s.judgeDelegation(s.delegation(user.holder, "", func(g *aaip.Grant) { g.NotBefore = s.Now().Add(30 * time.Minute) })).want(403, "DELEGATION_NOT_YET_VALID")
 	s.judgeDelegation(strings.Replace(good, `"1.0"`, `"2.0"`, 1)).want(400, "INVALID_DELEGATION")
 	s.judgeDelegation("null").want(400, "MISSING_REQUIRED_FIELD")
-	s.judgeDelegation(good, `"request":{"ammount":1}`).want(400, "INVALID_FIELD_FORMAT", "request.ammount")
+	s.judgeDelegation(good, `"request":{"price":1}`).want(400, "INVALID_FIELD_FORMAT", "request.price")
 	s.judgeDelegation(`"`+strings.Repeat("x", 70_000)+`"`).want(413, `{"error":{"code":"BODY_TOO_LARGE"`)
 	s.advance(time.Hour)
 	s.judgeDelegation(good).want(403, "DELEGATION_EXPIRED")

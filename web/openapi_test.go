@@ -27,8 +27,6 @@ import (
 	"github.com/agentroot/agentroot/web"
 )
 
-func init() { leastRole["public"] = append(leastRole["public"], "GET /openapi.json") }
-
 // A described site holds every exchange to the site's own /openapi.json.
 type described struct {
 	site

@@ -21,10 +21,8 @@ import (
 
 const maxSolution = 16 << 10
 
-type aapCommands struct {
-	AAP struct {
-		Prove aapProve `cmd:"" help:"Pass a challenge, and print the handle that a registration can present." example:"registryctl aap prove --solver ./solve.sh --key aap.pem\nregistryctl aap prove --solver 'ollama run llama3.2' --json"`
-	} `cmd:"" name:"aap" help:"Attest an agent by the Agent Attestation Protocol."`
+type aapCmd struct {
+	Prove aapProve `cmd:"" help:"Pass a challenge, and print the handle that a registration can present." example:"registryctl aap prove --solver ./solve.sh --key aap.pem\nregistryctl aap prove --solver 'ollama run llama3.2' --json"`
 }
 
 type aapProve struct {

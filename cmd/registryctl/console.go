@@ -5,10 +5,6 @@ import (
 	"strings"
 )
 
-type consoleCommands struct {
-	Console consoleCmd `cmd:"" help:"Print a one-time link that signs a browser in to the console." example:"registryctl console\nxdg-open \"$(registryctl console)\""`
-}
-
 type consoleCmd struct{}
 
 func (*consoleCmd) Help() string {

@@ -11,13 +11,10 @@ import (
 	"github.com/agentroot/agentroot/protocol/aaip"
 )
 
-type delegationCommands struct {
-	Users       usersCmd `cmd:"" help:"Enrol the people for whom agents act."`
-	Delegations struct {
-		Create delegationsCreate `cmd:"" help:"Sign a delegation to an agent, as a user. It works offline." example:"registryctl delegations create --key user.pem --user user@example.com --agent billing-bot --scope payments:send --max-amount '50 USD' --expires 8h --out delegation.json"`
-		Verify delegationsVerify `cmd:"" help:"Check a delegation, and an action against it." example:"registryctl delegations verify delegation.json --scope payments:send --amount '49.99 USD'\nregistryctl delegations verify delegation.json --offline"`
-		Revoke delegationsRevoke `cmd:"" help:"Revoke a delegation, as its issuer or as an admin." example:"registryctl delegations revoke delegation.json --key user.pem\nregistryctl delegations revoke --all --key user.pem"`
-	} `cmd:"" help:"Let an agent act for a person, within limits."`
+type delegationsCmd struct {
+	Create delegationsCreate `cmd:"" help:"Sign a delegation to an agent, as a user. It works offline." example:"registryctl delegations create --key user.pem --user user@example.com --agent billing-bot --scope payments:send --max-amount '50 USD' --expires 8h --out delegation.json"`
+	Verify delegationsVerify `cmd:"" help:"Check a delegation, and an action against it." example:"registryctl delegations verify delegation.json --scope payments:send --amount '49.99 USD'\nregistryctl delegations verify delegation.json --offline"`
+	Revoke delegationsRevoke `cmd:"" help:"Revoke a delegation, as its issuer or as an admin." example:"registryctl delegations revoke delegation.json --key user.pem\nregistryctl delegations revoke --all --key user.pem"`
 }
 
 type delegationsCreate struct {

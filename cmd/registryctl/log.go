@@ -19,11 +19,9 @@ import (
 	"github.com/agentroot/agentroot/protocol/translog"
 )
 
-type logCommands struct {
-	Log struct {
-		Verify logVerifyCmd `cmd:"" help:"Prove that an AID is in the transparency log." example:"registryctl log verify aid.json\nregistryctl log verify aid.json --log-key log.key"`
-		Audit  logAuditCmd  `cmd:"" help:"Prove that nothing in the log was changed or removed." example:"registryctl log audit\nregistryctl log audit --state audit.json --log-key log.key --json"`
-	} `cmd:"" help:"Check the transparency log."`
+type logCmd struct {
+	Verify logVerifyCmd `cmd:"" help:"Prove that an AID is in the transparency log." example:"registryctl log verify aid.json\nregistryctl log verify aid.json --log-key log.key"`
+	Audit  logAuditCmd  `cmd:"" help:"Prove that nothing in the log was changed or removed." example:"registryctl log audit\nregistryctl log audit --state audit.json --log-key log.key --json"`
 }
 
 type logVerifyCmd struct {

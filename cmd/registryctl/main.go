@@ -16,19 +16,20 @@ type grammar struct {
 	Keygen      keygenCmd      `cmd:"" help:"Make a key pair for an agent." example:"registryctl keygen --out agent.pem\nregistryctl keygen --out agent.pem --algorithm ecdsa-p256"`
 	Agents      agentsCmd      `cmd:"" help:"Register, find and manage agents."`
 	Token       tokenCmd       `cmd:"" help:"Get a token as an agent." example:"registryctl token --agent billing-bot --key agent.pem --audience https://tools.example.com"`
-	Verify      verifyCmd      `cmd:"" help:"Check an AID, a record, a token or a revocation list." example:"registryctl verify aid.json\nregistryctl verify token.jwt --audience https://tools.example.com\nregistryctl verify aid.json --jwks jwks.json --revocations revocations.json"`
+	Verify      verifyCmd      `cmd:"" help:"Check an AID, a record, a token, a delegation or a revocation list." example:"registryctl verify aid.json\nregistryctl verify token.jwt --audience https://tools.example.com\nregistryctl verify aid.json --jwks jwks.json --revocations revocations.json"`
 	Revoke      revokeCmd      `cmd:"" help:"Revoke agents, a key, a token, a session, a delegation or a user." example:"registryctl revoke agent billing-bot --reason private_key_compromise\nregistryctl revoke token token.jwt\nregistryctl revoke agent-key agent.pub\nregistryctl revoke agents --prefix staging- --dry-run"`
 	Revocations revocationsCmd `cmd:"" help:"Show, follow or save the revocation list."`
 	Keys        keysCmd        `cmd:"" help:"Manage the registry's signing keys."`
 	Credentials credentialsCmd `cmd:"" help:"Manage who may call the registry."`
-	delegationCommands
-	peacCommands
-	aapCommands
-	logCommands
-	consoleCommands
-	Audit      auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json"`
-	Status     statusCmd      `cmd:"" help:"Show the registry's health and counts." example:"registryctl status"`
-	Completion cli.Completion `cmd:"" help:"Print a shell's completion script." example:"source <(registryctl completion bash)\nregistryctl completion fish | source"`
+	Users       usersCmd       `cmd:"" help:"Enrol the people for whom agents act."`
+	Delegations delegationsCmd `cmd:"" help:"Let an agent act for a person, within limits."`
+	PEAC        peacCmd        `cmd:"" name:"peac" help:"Sign a request as an agent, or verify one as a publisher."`
+	AAP         aapCmd         `cmd:"" name:"aap" help:"Attest an agent by the Agent Attestation Protocol."`
+	Log         logCmd         `cmd:"" help:"Check the transparency log."`
+	Console     consoleCmd     `cmd:"" help:"Print a one-time link that signs a browser in to the console." example:"registryctl console\nregistryctl console --json"`
+	Audit       auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json"`
+	Status      statusCmd      `cmd:"" help:"Show the registry's health and counts." example:"registryctl status"`
+	Completion  cli.Completion `cmd:"" help:"Print a shell's completion script." example:"source <(registryctl completion bash)\nregistryctl completion fish | source"`
 }
 
 func main() {

@@ -19,10 +19,6 @@ import (
 	"github.com/agentroot/agentroot/sdk/verifier"
 )
 
-type peacCommands struct {
-	PEAC peacCmd `cmd:"" name:"peac" help:"Sign a request as an agent, or verify one as a publisher."`
-}
-
 type peacCmd struct {
 	Sign   peacSignCmd   `cmd:"" help:"Print the headers that identify an agent on one request." example:"registryctl peac sign https://publisher.example.com/articles --agent crawler --key agent.pem\nregistryctl peac sign https://publisher.example.com/search --agent crawler --key agent.pem --body query.json -H 'PEAC-Purpose: search'"`
 	Verify peacVerifyCmd `cmd:"" help:"Check a request's attestation or RFC 9421 signature." example:"registryctl peac verify https://publisher.example.com/articles -H @headers.txt"`
