@@ -2,7 +2,6 @@ package registry
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"time"
 
@@ -32,15 +31,6 @@ func (r *Registry) VerifyDelegation(ctx context.Context, req api.VerifyDelegatio
 		verified.IssuerEnrolled, verified.UserRef, verified.Issuer.ID = true, user.UserRef, user.ID
 	}
 	return verified, err
-}
-
-// documentIn also takes a document as a string, which no JSON library on the way can respell.
-func documentIn(member json.RawMessage) []byte {
-	var text string
-	if strictjson.Unmarshal(member, &text) == nil {
-		return []byte(text)
-	}
-	return member
 }
 
 // openDelegation checks a document, its issuer and revocation. The user is nil if neither the issuer's id nor

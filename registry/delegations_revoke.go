@@ -17,7 +17,6 @@ const (
 	// RevokeOwnRoute is the path at which users revoke what is theirs.
 	RevokeOwnRoute = "/v1/delegations/revoke"
 
-	eventDelegationRevoked = "delegation.revoked"
 	// Users give no reason of their own, since it would be public.
 	reasonByUser = "revoked_by_user"
 	// maxOwnEntries bounds what one user can put on the list that every verifier holds.

@@ -26,6 +26,8 @@ const (
 	eventKeyRetiring       = "key.retiring" // the others are "key." and the new state
 	eventCredentialCreated = "credential.created"
 	eventCredentialRevoked = "credential.revoked"
+	eventUserEnrolled      = "user.enrolled"
+	eventDelegationRevoked = "delegation.revoked"
 	eventListPruned        = "list.pruned"
 	eventCreated           = "registry.created"
 	eventResealed          = "registry.resealed"

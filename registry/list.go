@@ -1,8 +1,6 @@
 package registry
 
 import (
-	"bytes"
-	"compress/gzip"
 	"context"
 	"errors"
 	"math/bits"
@@ -18,29 +16,6 @@ import (
 
 // FullList is the since that asks for the whole revocation list.
 const FullList int64 = -1
-
-// Document is a body that is prepared once and served many times.
-type Document struct {
-	Body    []byte
-	ETag    string
-	Version int64 // of a revocation list
-
-	expires  time.Time
-	compress sync.Once
-	gzipped  []byte
-}
-
-// Gzip returns the body compressed.
-func (d *Document) Gzip() []byte {
-	d.compress.Do(func() {
-		var out bytes.Buffer
-		w, _ := gzip.NewWriterLevel(&out, gzip.BestSpeed)
-		_, _ = w.Write(d.Body) // a buffer cannot fail
-		_ = w.Close()
-		d.gzipped = out.Bytes()
-	})
-	return d.gzipped
-}
 
 // listCache holds the signed lists of the newest version, by since.
 type listCache struct {

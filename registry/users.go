@@ -19,10 +19,7 @@ import (
 	"github.com/agentroot/agentroot/store"
 )
 
-const (
-	eventUserEnrolled = "user.enrolled"
-	maxUserID         = 512 // as for a delegation's issuer
-)
+const maxUserID = 512 // as for a delegation's issuer
 
 var errUserKeyTaken error = refuse(Conflict, "key_taken", "public_key belongs to another user or to an agent, or was revoked: generate a new key")
 

@@ -13,15 +13,12 @@ import (
 	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
-	"github.com/agentroot/agentroot/protocol/api"
 )
 
 const (
 	maxCapabilities = 256
 	maxMetadata     = 8 << 10
 )
-
-var errCursor = invalid("cursor is not one that this list gave: pass next_cursor as it came, or none")
 
 func checkText(field, text string, limit int) error {
 	if !utf8.ValidString(text) || strings.ContainsRune(text, 0) {
@@ -122,22 +119,11 @@ func publicReason(reason string) (string, error) {
 	return cmp.Or(reason, "unspecified"), checkText("reason", reason, 256)
 }
 
-// cut takes a page from rows, of which one more than the limit was asked for.
-func cut[T any](rows []T, page api.Page, cursor func(T) string) ([]T, string) {
-	if len(rows) <= page.Limit {
-		return rows, ""
+// documentIn also takes a document as a string, which no JSON library on the way can respell.
+func documentIn(member json.RawMessage) []byte {
+	var text string
+	if strictjson.Unmarshal(member, &text) == nil {
+		return []byte(text)
 	}
-	return rows[:page.Limit], cursor(rows[page.Limit-1])
-}
-
-// seqCursor reads a cursor that is a sequence number. The first page's is -1.
-func seqCursor(page api.Page) (int64, error) {
-	if page.Cursor == "" {
-		return -1, nil
-	}
-	seq, err := strconv.ParseInt(page.Cursor, 10, 64)
-	if err != nil || seq < 0 {
-		return 0, errCursor
-	}
-	return seq, nil
+	return member
 }

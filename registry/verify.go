@@ -5,7 +5,6 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/store"
@@ -47,11 +46,7 @@ func (r *Registry) verifyAID(ctx context.Context, req api.Verify) (verdict api.V
 	if req.Audience+req.Scope+req.PolicyHash+string(req.SessionBinding)+req.DPoP.Proof != "" || req.Binding != nil {
 		return verdict, invalid("aid stands alone: audience, scope, policy_hash, session_binding, binding and dpop check a token")
 	}
-	document := []byte(req.AID)
-	var text string
-	if strictjson.Unmarshal(document, &text) == nil { // the file's text, in place of the object
-		document = []byte(text)
-	}
+	document := documentIn(req.AID)
 	err = r.withTrust(ctx, func(trust aip.Trust) error {
 		aid, err := trust.VerifyAID(document, r.config.Now())
 		if err == nil {

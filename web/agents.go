@@ -32,6 +32,14 @@ func (s *Server) listAgents(c *call) error {
 	return c.answer(s.registry.Agents(c.ctx(), filter, page))
 }
 
+func (s *Server) agent(c *call) error {
+	record, err := s.registry.Agent(c.ctx(), c.param("id"))
+	if err == nil {
+		s.linkKeys(c, record.AgentID)
+	}
+	return c.answer(record, err)
+}
+
 func (s *Server) aid(c *call) error {
 	document, err := s.registry.AID(c.ctx(), c.param("id"))
 	if err != nil {

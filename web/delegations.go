@@ -13,7 +13,7 @@ import (
 func (s *Server) delegationRoutes() []route {
 	return []route{
 		{http.MethodPost, "/v1/users", admin, ordinary, s.enrol, nil},
-		{http.MethodGet, "/v1/users", admin, ordinary, s.listUsers, nil},
+		{http.MethodGet, "/v1/users", admin, ordinary, getPage(s.registry.Users), nil},
 		{http.MethodPost, "/v1/delegations/verify", open, gateway, s.verifyDelegation, failAAIP},
 		{http.MethodPost, registry.RevokeOwnRoute, public, ordinary, s.revokeOwn, failAAIP},
 	}
@@ -29,15 +29,6 @@ func (s *Server) enrol(c *call) error {
 		return c.answer(user, err)
 	}
 	return c.reply(http.StatusCreated, user)
-}
-
-func (s *Server) listUsers(c *call) error {
-	q := c.query()
-	page := q.page()
-	if err := q.done(); err != nil {
-		return err
-	}
-	return c.answer(s.registry.Users(c.ctx(), page))
 }
 
 func (s *Server) verifyDelegation(c *call) error {

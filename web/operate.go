@@ -50,15 +50,6 @@ func (s *Server) listKeys(c *call) error {
 	return c.reply(http.StatusOK, list)
 }
 
-func (s *Server) listCredentials(c *call) error {
-	q := c.query()
-	page := q.page()
-	if err := q.done(); err != nil {
-		return err
-	}
-	return c.answer(s.registry.Credentials(c.ctx(), page))
-}
-
 func (s *Server) revokeCredential(c *call) error {
 	if err := c.query().done(); err != nil {
 		return err

@@ -55,24 +55,12 @@ func failPEAC(c *call, r refusal) error {
 	if r.status == http.StatusUnauthorized {
 		c.header().Set("WWW-Authenticate", "PEAC")
 	}
-	body, err := strictjson.Marshal(e.Problem(c.Path()))
-	if err != nil {
-		return err
-	}
-	return c.send(r.status, []string{"application/problem+json"}, append(body, '\n'))
+	return c.replyProblem(r.status, e.Problem(c.Path()))
 }
 
 // linkKeys points to an agent's key directory.
 func (s *Server) linkKeys(c *call, agentID string) {
 	c.header()["Link"] = []string{"<" + peac.DirectoryURL(s.registry.Config().PublicURL, agentID) + `>; rel="jwks"`}
-}
-
-func (s *Server) agent(c *call) error {
-	record, err := s.registry.Agent(c.ctx(), c.param("id"))
-	if err == nil {
-		s.linkKeys(c, record.AgentID)
-	}
-	return c.answer(record, err)
 }
 
 func (s *Server) keyDirectory(c *call) error {

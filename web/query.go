@@ -2,6 +2,7 @@ package web
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"net/url"
 	"slices"
@@ -80,4 +81,16 @@ func (q *query) done() error {
 		q.fail("%.60q is not a parameter of this route: use %s", slices.Min(slices.Collect(maps.Keys(q.values))), cmp.Or(strings.Join(q.known, ", "), "none"))
 	}
 	return q.err
+}
+
+// getPage is the handler of a list that has no filters.
+func getPage[Out any](list func(context.Context, api.Page) (Out, error)) func(*call) error {
+	return func(c *call) error {
+		q := c.query()
+		page := q.page()
+		if err := q.done(); err != nil {
+			return err
+		}
+		return c.answer(list(c.ctx(), page))
+	}
 }

@@ -93,7 +93,7 @@ func (s *Server) routes() []route {
 		{post, "/v1/keys/revoke", admin, vital, post200(s.registry.RevokeKey), nil},
 		{post, "/v1/keys/:id/retire", admin, vital, postByID(s.registry.RetireKey), nil},
 
-		{get, "/v1/credentials", admin, vital, s.listCredentials, nil},
+		{get, "/v1/credentials", admin, vital, getPage(s.registry.Credentials), nil},
 		{post, "/v1/credentials", admin, vital, post201(s.registry.CreateCredential), nil},
 		{http.MethodDelete, "/v1/credentials/:id", admin, vital, s.revokeCredential, nil},
 

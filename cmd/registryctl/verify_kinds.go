@@ -78,8 +78,7 @@ func (v *verifyCmd) checkToken(ctx context.Context, a *app, document []byte, out
 	if err != nil {
 		return err
 	}
-	out.Verdict = api.Verdict{AgentID: token.AgentID, ExpiresAt: token.ExpiresAt, SessionID: token.SessionID, Scope: token.Scope,
-		User: token.User, Constraints: token.Constraints}
+	out.Verdict = api.VerdictOn(token)
 	out.facts = []string{"Agent", token.AgentID, "Audience", token.Audience, "Scope", token.Scope, "Session", token.SessionID,
 		"Nonce", token.Nonce, "Issuer", token.Issuer, "Expires", dated(token.ExpiresAt), "Constraints", string(token.Constraints)}
 	if token.User != nil {

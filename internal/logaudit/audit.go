@@ -44,7 +44,7 @@ func (l Log) Audit(ctx context.Context, remembered tiles.Edge, signed tlog.Tree)
 	case !p.prefix.Matches(before) || !p.edge.Matches(signed):
 		return tiles.Edge{}, l.locate(ctx, p, remembered, signed)
 	case p.badTile != "":
-		return tiles.Edge{}, &Fault{Kind: TileDamaged, Detail: fmt.Sprintf(
+		return tiles.Edge{}, &Fault{Kind: kindTileDamaged, Detail: fmt.Sprintf(
 			"the entries are intact, but the tile %s was altered or deleted, so proofs that use it fail", p.badTile)}
 	}
 	return p.edge, nil
@@ -59,7 +59,7 @@ func (l Log) Extends(ctx context.Context, remembered, signed tlog.Tree) error {
 	}
 	proof, err := tlog.ProveTree(signed.N, remembered.N, l.source(ctx).Hashes(signed.N))
 	if err == nil && tlog.CheckTree(proof, signed.N, signed.Hash, remembered.N, remembered.Hash) != nil {
-		return &Fault{Kind: Forked, Detail: fmt.Sprintf("the log's tiles do not prove that it begins with the %d entries that the last audit saw", remembered.N)}
+		return &Fault{Kind: kindForked, Detail: fmt.Sprintf("the log's tiles do not prove that it begins with the %d entries that the last audit saw", remembered.N)}
 	}
 	return err
 }
@@ -148,7 +148,7 @@ func (l Log) fetchBundle(ctx context.Context, n, size int64) (b bundle) {
 	}
 	entries, err := tiles.ParseBundle(data, tile.W)
 	if err != nil {
-		return bundle{err: &Fault{Kind: TileDamaged, Detail: fmt.Sprintf("the bundle %s cannot be read: %v", tiles.Path(tile), err)}}
+		return bundle{err: &Fault{Kind: kindTileDamaged, Detail: fmt.Sprintf("the bundle %s cannot be read: %v", tiles.Path(tile), err)}}
 	}
 	for _, entry := range entries {
 		b.hashes = append(b.hashes, tlog.RecordHash(entry))

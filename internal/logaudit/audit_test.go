@@ -106,29 +106,29 @@ func TestWhatCanBeNamed(t *testing.T) {
 		kind             string
 		span             Span
 	}{
-		"the first entry":                {1000, 0, edits{0: "x"}, 0, false, Altered, Span{0, 0}},
-		"the last entry":                 {1000, 0, edits{999: "x"}, 0, false, Altered, Span{999, 999}},
-		"the first of several":           {1000, 600, edits{255: "x", 256: "", 900: "x"}, 0, false, Altered, Span{255, 255}},
-		"a deletion":                     {1000, 600, edits{700: "", 701: "x"}, 0, false, Deleted, Span{700, 700}},
-		"under three levels":             {66_000, 0, edits{40_000: "x", 65_999: "x"}, 0, false, Altered, Span{40_000, 40_000}},
-		"with its tile":                  {1000, 0, edits{300: "x"}, 1, false, Altered, Span{256, 511}},
-		"with two of three levels":       {66_000, 0, edits{300: "x"}, 2, false, Altered, Span{0, 65_535}},
-		"with every tile":                {1000, 0, edits{300: "x"}, 2, false, Altered, Span{0, 999}},
-		"with every tile, remembered":    {1000, 600, edits{300: "x"}, 2, false, Altered, Span{256, 511}},
-		"with every tile, on the edge":   {1000, 600, edits{550: "x"}, 2, false, Altered, Span{550, 550}},
-		"with every tile, since":         {1000, 600, edits{700: "x"}, 2, false, Altered, Span{600, 999}},
-		"with its tile, since":           {1000, 600, edits{700: "x"}, 1, false, Altered, Span{600, 767}},
-		"a deletion with its tile":       {1000, 0, edits{300: ""}, 1, false, Deleted, Span{256, 300}},
-		"a fork":                         {1000, 600, edits{550: "x"}, 2, true, Forked, Span{550, 550}},
-		"a fork of the remembered size":  {512, 512, edits{3: "x"}, 2, true, Forked, Span{0, 255}},
-		"a fork that left the old tiles": {1000, 600, edits{3: "x"}, 0, true, Forked, Span{3, 3}},
+		"the first entry":                {1000, 0, edits{0: "x"}, 0, false, kindAltered, Span{0, 0}},
+		"the last entry":                 {1000, 0, edits{999: "x"}, 0, false, kindAltered, Span{999, 999}},
+		"the first of several":           {1000, 600, edits{255: "x", 256: "", 900: "x"}, 0, false, kindAltered, Span{255, 255}},
+		"a deletion":                     {1000, 600, edits{700: "", 701: "x"}, 0, false, kindDeleted, Span{700, 700}},
+		"under three levels":             {66_000, 0, edits{40_000: "x", 65_999: "x"}, 0, false, kindAltered, Span{40_000, 40_000}},
+		"with its tile":                  {1000, 0, edits{300: "x"}, 1, false, kindAltered, Span{256, 511}},
+		"with two of three levels":       {66_000, 0, edits{300: "x"}, 2, false, kindAltered, Span{0, 65_535}},
+		"with every tile":                {1000, 0, edits{300: "x"}, 2, false, kindAltered, Span{0, 999}},
+		"with every tile, remembered":    {1000, 600, edits{300: "x"}, 2, false, kindAltered, Span{256, 511}},
+		"with every tile, on the edge":   {1000, 600, edits{550: "x"}, 2, false, kindAltered, Span{550, 550}},
+		"with every tile, since":         {1000, 600, edits{700: "x"}, 2, false, kindAltered, Span{600, 999}},
+		"with its tile, since":           {1000, 600, edits{700: "x"}, 1, false, kindAltered, Span{600, 767}},
+		"a deletion with its tile":       {1000, 0, edits{300: ""}, 1, false, kindDeleted, Span{256, 300}},
+		"a fork":                         {1000, 600, edits{550: "x"}, 2, true, kindForked, Span{550, 550}},
+		"a fork of the remembered size":  {512, 512, edits{3: "x"}, 2, true, kindForked, Span{0, 255}},
+		"a fork that left the old tiles": {1000, 600, edits{3: "x"}, 0, true, kindForked, Span{3, 3}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			before := honest(c.remembered)
 			m, forged := honest(c.size).edit(c.changes, c.levels)
 			if c.signed {
 				m.tree = forged
-				expect(t, m.log().Extends(t.Context(), before.tree, m.tree), Forked, nil)
+				expect(t, m.log().Extends(t.Context(), before.tree, m.tree), kindForked, nil)
 			}
 			_, err := m.log().Audit(t.Context(), before.edge, m.tree)
 			expect(t, err, c.kind, &c.span)
@@ -141,11 +141,11 @@ func TestTilesCannotFrameAnInnocentEntry(t *testing.T) {
 	decoy, _ := m.edit(map[int]string{5: "x"}, 1)
 	decoy.entries = m.entries
 	_, err := decoy.log().Audit(t.Context(), tiles.Edge{}, m.tree)
-	expect(t, err, TileDamaged, nil)
+	expect(t, err, kindTileDamaged, nil)
 
 	decoy, _ = decoy.edit(map[int]string{600: "x"}, 0)
 	_, err = decoy.log().Audit(t.Context(), tiles.Edge{}, m.tree)
-	expect(t, err, Altered, &Span{600, 600})
+	expect(t, err, kindAltered, &Span{600, 600})
 }
 
 func TestEveryMissingTileIsNoticed(t *testing.T) {
@@ -153,15 +153,15 @@ func TestEveryMissingTileIsNoticed(t *testing.T) {
 		m := honest(600)
 		delete(m.tiles, id)
 		_, err := m.log().Audit(t.Context(), tiles.Edge{}, m.tree)
-		expect(t, err, TileDamaged, nil)
+		expect(t, err, kindTileDamaged, nil)
 	}
 }
 
 func TestALogThatShrank(t *testing.T) {
 	before, m := honest(300), honest(298)
 	_, err := m.log().Audit(t.Context(), before.edge, m.tree)
-	expect(t, err, Shrank, &Span{298, 299})
-	expect(t, m.log().Extends(t.Context(), before.tree, m.tree), Shrank, &Span{298, 299})
+	expect(t, err, kindShrank, &Span{298, 299})
+	expect(t, m.log().Extends(t.Context(), before.tree, m.tree), kindShrank, &Span{298, 299})
 }
 
 func TestAnOutageIsNoVerdict(t *testing.T) {

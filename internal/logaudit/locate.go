@@ -12,11 +12,11 @@ import (
 
 // The kinds of Fault.
 const (
-	Altered     = "entry_altered"
-	Deleted     = "entry_deleted"
-	Forked      = "log_forked"
-	Shrank      = "log_shrank"
-	TileDamaged = "tile_damaged"
+	kindAltered     = "entry_altered"
+	kindDeleted     = "entry_deleted"
+	kindForked      = "log_forked"
+	kindShrank      = "log_shrank"
+	kindTileDamaged = "tile_damaged"
 )
 
 // Fault is evidence that a log was changed.
@@ -40,7 +40,7 @@ var emptyEntry = tlog.RecordHash(nil)
 var errUnsteady = errors.New("the log's entries do not match its checkpoint, and changed while they were read: audit it again")
 
 func shrank(from, to int64) *Fault {
-	return &Fault{Shrank, fmt.Sprintf("the log shrank from %d entries to %d: entry %d and all after it are gone", from, to, to), &Span{to, from - 1}}
+	return &Fault{kindShrank, fmt.Sprintf("the log shrank from %d entries to %d: entry %d and all after it are gone", from, to, to), &Span{to, from - 1}}
 }
 
 // locate finds the first entry that changed. It believes a hash only if the remembered edge or the signed
@@ -60,20 +60,20 @@ func (l Log) locate(ctx context.Context, p *pass, remembered tiles.Edge, signed 
 	if err != nil {
 		return err
 	} else if span == nil || span.First > span.Last {
-		return &Fault{Kind: Forked, Detail: "the log key signed a checkpoint that does not agree with the entries that the last audit saw"}
+		return &Fault{Kind: kindForked, Detail: "the log key signed a checkpoint that does not agree with the entries that the last audit saw"}
 	}
-	fault := &Fault{Altered, fmt.Sprintf("entry %d was altered", span.First), span}
+	fault := &Fault{kindAltered, fmt.Sprintf("entry %d was altered", span.First), span}
 	switch {
 	case span.First == p.firstEmpty:
-		fault.Kind, fault.Detail, span.Last = Deleted, fmt.Sprintf("entry %d was deleted", span.First), span.First
+		fault.Kind, fault.Detail, span.Last = kindDeleted, fmt.Sprintf("entry %d was deleted", span.First), span.First
 	case span.First < p.firstEmpty && p.firstEmpty <= span.Last:
-		fault.Kind, span.Last = Deleted, p.firstEmpty
+		fault.Kind, span.Last = kindDeleted, p.firstEmpty
 		fault.Detail = fmt.Sprintf("entry %d was deleted, and the tiles were rewritten too, so entries from %d up to it may have been altered", span.Last, span.First)
 	case span.First < span.Last:
 		fault.Detail = fmt.Sprintf("one or more of entries %d to %d were altered, and the tiles that would tell which were rewritten too", span.First, span.Last)
 	}
 	if p.edge.Matches(signed) {
-		fault.Kind, fault.Detail = Forked, "the log forked, since its key signed a history other than the one that the last audit saw: "+fault.Detail
+		fault.Kind, fault.Detail = kindForked, "the log forked, since its key signed a history other than the one that the last audit saw: "+fault.Detail
 	}
 	return fault
 }

@@ -15,12 +15,11 @@ import (
 // ErrAbsent means that there is no terminal to ask at.
 var ErrAbsent = errors.New("there is no terminal to ask at")
 
-// Is reports whether file is a terminal.
-func Is(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
+func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 
 // Confirm asks a question whose default answer is no. It takes no answer from a pipe.
 func Confirm(ctx context.Context, question string) (bool, error) {
-	if !Is(os.Stdin) {
+	if !isTerminal(os.Stdin) {
 		return false, ErrAbsent
 	}
 	answer, err := ask(ctx, question+" [y/N] ", func() ([]byte, error) { return bufio.NewReader(os.Stdin).ReadBytes('\n') })

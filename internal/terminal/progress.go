@@ -14,7 +14,7 @@ type Progress struct{ bar *progressbar.ProgressBar }
 // NewProgress starts a bar. Where the total is not known, it is -1.
 func NewProgress(label string, total int64) Progress {
 	return Progress{progressbar.NewOptions64(total,
-		progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetVisibility(Is(os.Stderr)),
+		progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetVisibility(isTerminal(os.Stderr)),
 		progressbar.OptionSetDescription(label), progressbar.OptionShowCount(), progressbar.OptionShowIts(), progressbar.OptionSetItsString(""),
 		progressbar.OptionSetWidth(24), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish(),
 		progressbar.OptionSetSpinnerChangeInterval(0))}

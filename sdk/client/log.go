@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"net/http"
 	"net/url"
 
 	"github.com/agentroot/agentroot/protocol/api"
@@ -32,7 +31,7 @@ func (c *Client) Checkpoint(ctx context.Context) (string, error) {
 // LogTile returns a C2SP tile by its path after tile/, such as 0/x001/234.p/5. Those under entries/ need a reader.
 func (c *Client) LogTile(ctx context.Context, path string) ([]byte, error) {
 	// A cache could hide an edit, or hold the tiles of the log from before a restore.
-	body, _, err := c.do(ctx, request{path: (&url.URL{Path: "/v1/log/tile/" + path}).EscapedPath(), header: http.Header{"Cache-Control": {"no-cache"}}})
+	body, _, err := c.do(ctx, request{path: (&url.URL{Path: "/v1/log/tile/" + path}).EscapedPath(), header: uncached})
 	return body, err
 }
 
@@ -42,5 +41,5 @@ func (c *Client) InclusionProof(ctx context.Context, document []byte) (*api.Incl
 	if err != nil {
 		return nil, err
 	}
-	return call[api.InclusionProof](ctx, c, request{path: "/v1/agents/" + url.PathEscape(agentID) + "/proof", query: url.Values{"aid_sha256": {aidHash}}})
+	return call[api.InclusionProof](ctx, c, request{path: agentPath(agentID) + "/proof", query: url.Values{"aid_sha256": {aidHash}}})
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 
@@ -46,30 +45,19 @@ func (v *Verifier) fetchProof(ctx context.Context, agentID, aidHash string) (pro
 	}
 	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.registry.base+"/v1/agents/"+url.PathEscape(agentID)+"/proof?aid_sha256="+aidHash, nil)
-	if err != nil {
-		return proof, err
-	}
-	if v.registry.credential != "" {
-		request.Header.Set("Authorization", "Bearer "+v.registry.credential)
-	}
-	response, err := v.registry.client.Do(request)
-	if err != nil {
-		return proof, err
-	}
-	defer response.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(response.Body, 1<<20))
+	target := "/v1/agents/" + url.PathEscape(agentID) + "/proof?aid_sha256=" + aidHash
+	status, body, err := v.registry.lookUp(ctx, target, 1<<20)
 	if err != nil {
 		return proof, err
 	}
 	var problem api.Problem
 	switch {
-	case response.StatusCode == http.StatusOK:
+	case status == http.StatusOK:
 		err = strictjson.Unmarshal(body, &proof)
 	case strictjson.Unmarshal(body, &problem) == nil && problem.Code == string(translog.NotLogged):
 		err = &aip.Error{Code: translog.NotLogged, Detail: "the AID is signed by the registry's root, but is not in its transparency log"}
 	default:
-		err = fmt.Errorf("%s answered %d: %.300q", request.URL, response.StatusCode, problem.Detail)
+		err = fmt.Errorf("%s answered %d: %.300q", v.registry.base+target, status, problem.Detail)
 	}
 	return proof, err
 }

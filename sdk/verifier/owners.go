@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"slices"
 	"sync"
@@ -174,29 +173,18 @@ func (o *owners) fetchOwner(ctx context.Context, keyID string) (*owner, error) {
 
 // keyOwner returns nil where the registry itself says that no agent has the key.
 func (r *registry) keyOwner(ctx context.Context, thumbprint string) (*api.KeyOwner, error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, r.base+"/v1/agent-keys/"+thumbprint, nil)
-	if err != nil {
-		return nil, err
-	}
-	if r.credential != "" {
-		request.Header.Set("Authorization", "Bearer "+r.credential)
-	}
-	response, err := r.client.Do(request)
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(response.Body, 4<<20))
+	target := "/v1/agent-keys/" + thumbprint
+	status, body, err := r.lookUp(ctx, target, 4<<20)
 	if err != nil {
 		return nil, err
 	}
 	var owner api.KeyOwner
-	if response.StatusCode == http.StatusOK && strictjson.Unmarshal(body, &owner) == nil && owner.Agent.Status != "" {
+	if status == http.StatusOK && strictjson.Unmarshal(body, &owner) == nil && owner.Agent.Status != "" {
 		return &owner, nil
 	}
 	var problem api.Problem
 	if strictjson.Unmarshal(body, &problem) == nil && problem.Code == "key_not_found" {
 		return nil, nil
 	}
-	return nil, fmt.Errorf("%s answered %d, with no agent's record: %.300q", request.URL, response.StatusCode, problem.Detail)
+	return nil, fmt.Errorf("%s answered %d, with no agent's record: %.300q", r.base+target, status, problem.Detail)
 }

@@ -59,7 +59,7 @@ type refusal struct {
 
 func (r *refusal) Error() string { return r.text }
 
-func (r *registry) get(ctx context.Context, target string, header http.Header) (*http.Response, error) {
+func (r *registry) send(ctx context.Context, target string, header http.Header) (*http.Response, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, r.base+target, nil)
 	if err != nil {
 		return nil, err
@@ -68,7 +68,23 @@ func (r *registry) get(ctx context.Context, target string, header http.Header) (
 	if r.credential != "" && !strings.HasPrefix(target, jwksPath) { // the JWKS is public, and so caches may share it
 		header.Set("Authorization", "Bearer "+r.credential)
 	}
-	response, err := r.client.Do(request)
+	return r.client.Do(request)
+}
+
+// lookUp returns an answer of any status, with up to limit bytes of its body.
+func (r *registry) lookUp(ctx context.Context, target string, limit int64) (status int, body []byte, err error) {
+	response, err := r.send(ctx, target, http.Header{})
+	if err != nil {
+		return 0, nil, err
+	}
+	defer response.Body.Close()
+	body, err = io.ReadAll(io.LimitReader(response.Body, limit))
+	return response.StatusCode, body, err
+}
+
+// get returns an answer of 200 or 304, and makes a *refusal of any other.
+func (r *registry) get(ctx context.Context, target string, header http.Header) (*http.Response, error) {
+	response, err := r.send(ctx, target, header)
 	if err != nil {
 		return nil, err
 	}
@@ -76,7 +92,7 @@ func (r *registry) get(ctx context.Context, target string, header http.Header) (
 		return response, nil
 	}
 	defer response.Body.Close()
-	text := fmt.Sprintf("%s answered %d %s", request.URL, response.StatusCode, http.StatusText(response.StatusCode))
+	text := fmt.Sprintf("%s answered %d %s", r.base+target, response.StatusCode, http.StatusText(response.StatusCode))
 	var problem api.Problem
 	if body, _ := io.ReadAll(io.LimitReader(response.Body, 4096)); strictjson.Unmarshal(body, &problem) == nil && problem.Detail != "" {
 		text += fmt.Sprintf(": %.300q", problem.Detail)
