@@ -47,7 +47,9 @@ func under(path string, dirs ...string) bool {
 }
 
 // forTests reports whether a package exists to support tests, and so may import anything.
-func forTests(dir string) bool { return under(dir, "test", "examples") || strings.HasSuffix(dir, "test") }
+func forTests(dir string) bool {
+	return under(dir, "test", "examples") || strings.HasSuffix(dir, "test")
+}
 
 func allowed(dir, imported string) bool {
 	for library, places := range confined {
