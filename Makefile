@@ -26,9 +26,10 @@ run: build
 	@scripts/need postgresql
 	exec bin/registry serve $(ARGS)
 
+# CI adds TESTFLAGS=-race.
 test:
 	@scripts/need postgresql softhsm openssl gcc
-	go test -race ./...
+	GORACE=atexit_sleep_ms=0 go test -p 3 -vet=off $(TESTFLAGS) ./...
 
 # Real processes and third-party programs, on loopback.
 test-e2e:
@@ -38,6 +39,7 @@ test-e2e:
 lint: $(LINTER)
 	go vet -tags e2e ./...
 	$(LINTER) run --allow-parallel-runners ./...
+	cd examples/mcp && go vet ./... && ../../$(LINTER) run --allow-parallel-runners ./...
 
 $(LINTER):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0

@@ -13,21 +13,22 @@ import (
 
 const migrationLock = 0x6167656e74 // "agent"
 
-func migrate(ctx context.Context, config pgx.ConnConfig) error {
+// migrate holds its lock on conn. goose makes a connection of its own, if there is work for it.
+func migrate(ctx context.Context, conn *pgx.Conn, config pgx.ConnConfig) error {
 	db := stdlib.OpenDB(config)
 	defer db.Close()
-	// Held by a transaction, not by a session as goose would, so that it also works through a pooler.
-	lock, err := db.BeginTx(ctx, nil)
-	if err != nil {
-		return fmt.Errorf("connect to the database: %w", err)
-	}
-	defer func() { _ = lock.Rollback() }()
-	if _, err := lock.ExecContext(ctx, `SELECT pg_advisory_xact_lock($1)`, migrationLock); err != nil {
-		return fmt.Errorf("lock the database for migration: %w", err)
-	}
 	provider, err := goose.NewProvider(goose.DialectPostgres, db, migrations.Files)
 	if err != nil {
 		return err
+	}
+	var current int64
+	if sources := provider.ListSources(); conn.QueryRow(ctx, `SELECT max(version_id) FROM `+goose.DefaultTablename, pgx.QueryExecModeExec).Scan(&current) == nil &&
+		current == sources[len(sources)-1].Version {
+		return nil
+	}
+	// Held by a transaction, not by a session as goose would, so that it also works through a pooler. It ends with conn.
+	if _, err := conn.Exec(ctx, fmt.Sprintf(`BEGIN; SELECT pg_advisory_xact_lock(%d)`, migrationLock)); err != nil {
+		return fmt.Errorf("lock the database for migration: %w", err)
 	}
 	current, known, err := provider.GetVersions(ctx)
 	if err != nil {

@@ -49,11 +49,16 @@ func Open(ctx context.Context, url string) (*Store, error) {
 		// pgx's message quotes the URL, and cannot always find the password in a malformed one.
 		return nil, errors.New("the database URL is malformed, or names a file that cannot be read: write it as postgres://user:password@host:5432/database")
 	}
-	s := &Store{}
-	if err := s.configure(ctx, config); err != nil {
+	conn, err := connect(ctx, config.ConnConfig)
+	if err != nil {
 		return nil, fmt.Errorf("connect to the database: %w", err)
 	}
-	if err := migrate(ctx, *config.ConnConfig); err != nil {
+	defer conn.Close(ctx)
+	s := &Store{}
+	if err := s.configure(ctx, conn, config); err != nil {
+		return nil, fmt.Errorf("connect to the database: %w", err)
+	}
+	if err := migrate(ctx, conn, *config.ConnConfig); err != nil {
 		return nil, err
 	}
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
@@ -72,8 +77,8 @@ func Open(ctx context.Context, url string) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) configure(ctx context.Context, config *pgxpool.Config) error {
-	c := config.ConnConfig
+// connect sets the defaults of every connection, and makes the first.
+func connect(ctx context.Context, c *pgx.ConnConfig) (*pgx.Conn, error) {
 	c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	if c.ConnectTimeout == 0 {
 		c.ConnectTimeout = 2 * time.Second // for each host, so that a silent one leaves time for the next
@@ -81,14 +86,14 @@ func (s *Store) configure(ctx context.Context, config *pgxpool.Config) error {
 	if c.RuntimeParams["application_name"] == "" {
 		c.RuntimeParams["application_name"] = "agentroot"
 	}
-	conn, err := pgx.ConnectConfig(ctx, c)
-	if err != nil {
-		return err
-	}
-	defer conn.Close(ctx)
+	return pgx.ConnectConfig(ctx, c)
+}
+
+// configure suits config to the server behind conn.
+func (s *Store) configure(ctx context.Context, conn *pgx.Conn, config *pgxpool.Config) error {
 	var pid int64
 	var encoding string
-	err = conn.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('server_encoding')`, pgx.QueryExecModeExec).Scan(&pid, &encoding)
+	err := conn.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('server_encoding')`, pgx.QueryExecModeExec).Scan(&pid, &encoding)
 	if err != nil {
 		return err
 	}
@@ -97,7 +102,7 @@ func (s *Store) configure(ctx context.Context, config *pgxpool.Config) error {
 	}
 	// A pooler invents the process id that it announces. Behind one, nothing may outlive a transaction.
 	if s.pooler = pid != int64(conn.PgConn().PID()); s.pooler {
-		c.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+		config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
 		return nil
 	}
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {

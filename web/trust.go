@@ -22,7 +22,11 @@ var (
 func (c *call) notModified(etag string) bool {
 	for _, held := range c.Request().Header["If-None-Match"] {
 		if held == "*" || strings.Contains(held, strings.TrimPrefix(etag, "W/")) {
-			c.header()["Etag"] = []string{etag}
+			header := c.header()
+			header["Etag"] = []string{etag}
+			// A cache would copy these onto the response that it holds, and every proxy polls all day.
+			delete(header, "X-Request-Id")
+			delete(header, "X-Content-Type-Options")
 			c.Response().WriteHeader(http.StatusNotModified)
 			return true
 		}

@@ -3,11 +3,13 @@ package pgtest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -19,59 +21,102 @@ var shared struct {
 	sync.Mutex
 	dir       string
 	server    *private.Server
+	admin     *pgx.Conn // kept, since each connection costs the server a process
 	databases int
+	migrated  string // the name of the template, once it is made
 }
 
 // URL returns the address of a new, empty database. It is dropped when the test ends.
 // The server does not wait for the disk, so a benchmark starts its own with [private.Start].
 func URL(t testing.TB) string {
 	t.Helper()
-	server, name, err := reserve()
+	return copyOf(t, func() (string, error) { return "template0", nil })
+}
+
+// Migrated is URL for a database that has the schema. migrate is called for the first one alone.
+func Migrated(t testing.TB, migrate func(url string) error) string {
+	t.Helper()
+	return copyOf(t, func() (string, error) {
+		if shared.migrated == "" {
+			name, err := create("template0")
+			if err == nil {
+				err = migrate(urlOf(name))
+			}
+			if err != nil {
+				return "", err
+			}
+			shared.migrated = name
+		}
+		return shared.migrated, nil
+	})
+}
+
+func copyOf(t testing.TB, template func() (string, error)) string {
+	t.Helper()
+	shared.Lock()
+	defer shared.Unlock()
+	name, err := template()
 	if err == nil {
-		err = run(server, "CREATE DATABASE "+name+" TEMPLATE template0")
+		name, err = create(name)
 	}
 	if err != nil {
 		t.Fatalf("making a test database: %v", err)
 	}
 	t.Cleanup(func() {
-		if err := run(server, "DROP DATABASE IF EXISTS "+name+" WITH (FORCE)"); err != nil {
+		shared.Lock()
+		defer shared.Unlock()
+		if err := run("DROP DATABASE IF EXISTS " + name + " WITH (FORCE)"); err != nil {
 			t.Logf("the test database stays until the server stops: %v", err)
 		}
 	})
-	return strings.Replace(server, "/postgres?", "/"+name+"?", 1)
+	return urlOf(name)
 }
 
-// reserve returns the server's URL and an unused name for a database.
-func reserve() (server, name string, err error) {
-	shared.Lock()
-	defer shared.Unlock()
+func urlOf(name string) string {
+	return strings.Replace(shared.server.URL(), "/postgres?", "/"+name+"?", 1)
+}
+
+func create(template string) (name string, err error) {
 	if shared.dir == "" {
-		if shared.dir, err = os.MkdirTemp("", "pgtest-"); err != nil {
-			return "", "", err
+		if shared.dir, err = os.MkdirTemp(scratch(), "pgtest-"); err != nil {
+			return "", err
 		}
 	}
 	if shared.server == nil {
 		if shared.server, err = private.Start(context.Background(), shared.dir, slog.New(slog.DiscardHandler)); err != nil {
-			return "", "", err
+			return "", err
 		}
 		// Only a power cut could tell the difference, and each database is hundreds of files.
-		if err := run(shared.server.URL(), "ALTER SYSTEM SET fsync = off", "SELECT pg_reload_conf()"); err != nil {
-			return "", "", err
+		if err := run("ALTER SYSTEM SET fsync = off", "ALTER SYSTEM SET autovacuum = off", "SELECT pg_reload_conf()"); err != nil {
+			return "", err
 		}
 	}
 	shared.databases++
-	return shared.server.URL(), fmt.Sprintf("test_%d", shared.databases), nil
+	name = fmt.Sprintf("test_%d", shared.databases)
+	return name, run("CREATE DATABASE " + name + " TEMPLATE " + template)
 }
 
-func run(url string, statements ...string) error {
-	ctx := context.Background()
-	conn, err := pgx.Connect(ctx, url)
-	if err != nil {
-		return err
+// scratch returns a directory in memory where there is a roomy one: making a database is mostly making files.
+func scratch() string {
+	var fs syscall.Statfs_t
+	if syscall.Statfs("/dev/shm", &fs) == nil && fs.Bavail*uint64(fs.Bsize) > 4<<30 {
+		return "/dev/shm"
 	}
-	defer conn.Close(ctx)
+	return ""
+}
+
+func run(statements ...string) (err error) {
+	ctx := context.Background()
+	if shared.server == nil {
+		return errors.New("the server has stopped")
+	}
+	if shared.admin == nil || shared.admin.IsClosed() {
+		if shared.admin, err = pgx.Connect(ctx, shared.server.URL()); err != nil {
+			return err
+		}
+	}
 	for _, statement := range statements {
-		if _, err := conn.Exec(ctx, statement); err != nil {
+		if _, err := shared.admin.Exec(ctx, statement); err != nil {
 			return err
 		}
 	}
@@ -80,12 +125,12 @@ func run(url string, statements ...string) error {
 
 // Main runs the tests, stops the server, and returns the exit code for TestMain.
 func Main(m *testing.M) int {
-	defer Stop()
+	defer stop()
 	return m.Run()
 }
 
-// Stop stops the server, if a test started it, and removes its files.
-func Stop() {
+// stop stops the server, if a test started it, and removes its files.
+func stop() {
 	shared.Lock()
 	defer shared.Unlock()
 	if shared.server != nil {
@@ -96,5 +141,5 @@ func Stop() {
 	if err := os.RemoveAll(shared.dir); err != nil {
 		fmt.Fprintln(os.Stderr, "pgtest:", err)
 	}
-	shared.dir, shared.server = "", nil
+	shared.dir, shared.server, shared.admin, shared.migrated = "", nil, nil, ""
 }

@@ -69,7 +69,13 @@ func (r *Replica) start(t testing.TB, options []func(*Options)) {
 		option(&r.Options)
 	}
 	if r.Options.DatabaseURL == "" {
-		r.Options.DatabaseURL = pgtest.URL(t)
+		r.Options.DatabaseURL = pgtest.Migrated(t, func(url string) error {
+			db, err := store.Open(t.Context(), url)
+			if err == nil {
+				db.Close()
+			}
+			return err
+		})
 	}
 	db, err := store.Open(t.Context(), r.Options.DatabaseURL)
 	if err != nil {

@@ -71,7 +71,6 @@ func (c cluster) claim(ctx context.Context, path string) (*os.File, error) {
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
 		dir, err := lockDir(path, syscall.LOCK_EX)
 		if !errors.Is(err, ErrLocked) {
-			removeSocketDir(left.sockets)
 			return dir, err
 		}
 		if f := readPIDFile(path); left.pid == 0 && f.sockets != "" && answers(f.sockets) {
@@ -98,7 +97,4 @@ func (c cluster) clearLockFiles(sockets string) {
 	}
 	_ = os.Remove(filepath.Join(c.dir, "postmaster.pid"))
 	_ = os.Remove(filepath.Join(sockets, socketName+".lock"))
-	if f.sockets != sockets {
-		removeSocketDir(f.sockets)
-	}
 }

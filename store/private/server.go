@@ -67,6 +67,7 @@ func (s *Server) launch(ctx context.Context) (*process, error) {
 	}
 	defer dir.Close()
 	s.clearLockFiles(s.sockets)
+	s.noteSocketDir(s.sockets)
 
 	sockets := s.sockets
 	if sockets == s.dir {

@@ -63,6 +63,18 @@ func (c cluster) keepSocketDir(dir string) error {
 	return err
 }
 
+// noteSocketDir records the short directory in use, and removes the one before it. A server that ends
+// with its killed registry takes its pid file along, and nothing else would name that directory.
+func (c cluster) noteSocketDir(dir string) {
+	note := filepath.Join(c.dir, "agentroot.sockets") // a link, so that root never writes through one
+	if before, err := os.Readlink(note); err == nil && before != dir {
+		removeSocketDir(before)
+	}
+	if _ = os.Remove(note); isShortDir(dir) {
+		_ = os.Symlink(dir, note)
+	}
+}
+
 func isShortDir(dir string) bool {
 	suffix, ok := strings.CutPrefix(dir, shortPrefix)
 	return ok && !strings.Contains(suffix, "/")

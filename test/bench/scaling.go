@@ -21,6 +21,8 @@ func (b *bench) scaling() {
 	large, small := b.newSubject("large"), b.newSubject("small")
 	large.fill(b.scale)
 	small.fill(b.scale / 10)
+	large.analyze()
+	small.analyze()
 	at := fmt.Sprintf("at %d", small.total)
 	b.reads(large, small, at)
 	rates := inTurn(rounds,
@@ -38,6 +40,9 @@ func (s *subject) fill(n int) {
 		log.Printf("filled to %d, at %.0f/s", s.total, rate)
 	}
 }
+
+// analyze does now what autovacuum would within a minute, so that searches do not depend on when that was.
+func (s *subject) analyze() { s.b.exec(s.database, "ANALYZE") }
 
 func (b *bench) reads(large, small *subject, at string) {
 	for _, read := range []struct {
