@@ -18,7 +18,8 @@ func (r *Registry) admitUnopposed(ctx context.Context, held *view, jobs []*job) 
 	newcomers := make([]*store.Newcomer, len(jobs))
 	for i, j := range jobs {
 		reg, credential := j.registration, j.registration.actor.Credential
-		if reg.keys != held.keys || reg.attestation != "" || credential.MaxUses != nil || usable(&store.Credential{Credential: *credential}, now) != nil {
+		live := usable(&store.Credential{Credential: *credential}, now) == nil
+		if !live || reg.keys != held.keys || reg.attestation != "" || credential.MaxUses != nil {
 			return false, nil
 		}
 		seen[strings.ToLower(reg.agent.ID)], seen[reg.agent.Key().Thumbprint] = true, true
