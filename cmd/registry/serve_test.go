@@ -202,6 +202,7 @@ func TestReplicasStartTogetherAndNeverMakeASecondRoot(t *testing.T) {
 
 	expectExit(t, 1, "--issuer 127.0.0.1", args(0, "--issuer", "other.example.com")...)
 	expectExit(t, 1, "database is gone", args(0, "--database-url", pgtest.URL(t))...)
+	expectExit(t, 1, "--existing forbids a new root", args(4, "--existing", "--database-url", pgtest.URL(t))...)
 	other := filepath.Join(dir, "other.key")
 	expectExit(t, 1, "master key cannot be read", args(3, "--master-key-file", other)...)
 	if _, err := os.Stat(other); err == nil {
