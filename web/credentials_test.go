@@ -55,6 +55,13 @@ func TestCredentials(t *testing.T) {
 		replicas[1].do("GET /v1/stats", credential.Secret, nil).want(401, "revoked")
 		s.admin("DELETE /v1/credentials/"+credential.ID, nil).want(200, string(revoked.body))
 	})
+	s.run("a registration checks it at the commit, before the replica has heard", func(s site) {
+		credential := s.grant(api.Grant{})
+		s.do("POST /v1/agents", credential.Secret, newHolder("heard").registration()).want(201)
+		s.sql(`UPDATE credentials SET revoked_at = now() WHERE id = '` + credential.ID + `'`) // moves no version
+		s.do("POST /v1/agents", credential.Secret, newHolder("unheard").registration()).want(401, "revoked")
+		s.admin("GET /v1/agents/unheard", nil).want(404)
+	})
 	s.run("expiry", func(s site) {
 		secret := s.grant(api.Grant{ExpiresAt: s.Now().Add(time.Hour)}).Secret
 		s.do("POST /v1/agents", secret, newHolder("early").registration()).want(201)
