@@ -93,7 +93,11 @@ func create(template string) (name string, err error) {
 	}
 	shared.databases++
 	name = fmt.Sprintf("test_%d", shared.databases)
-	return name, run("CREATE DATABASE " + name + " TEMPLATE " + template)
+	statement := "CREATE DATABASE " + name + " TEMPLATE " + template
+	if run(statement+" STRATEGY FILE_COPY") == nil { // cheaper, and all that servers before 15 do
+		return name, nil
+	}
+	return name, run(statement)
 }
 
 // scratch returns a directory in memory where there is a roomy one: making a database is mostly making files.
