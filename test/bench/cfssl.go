@@ -19,6 +19,7 @@ import (
 
 	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 // The columns that cfssl's certdb writes. Releases after 1.2 also write the last five.
@@ -66,7 +67,7 @@ func (b *bench) write(dir, name string, data []byte) string {
 	return path
 }
 
-func (c *cfssl) issue(n, clients int) result {
+func (c *cfssl) issue(n, clients int) load.Result {
 	c.total += n
 	return c.b.load(c.url, clients, http.StatusOK, prepare(c.b, n, func(int) ([]byte, error) {
 		key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
@@ -75,7 +76,7 @@ func (c *cfssl) issue(n, clients int) result {
 		}
 		csr, err := x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{Subject: pkix.Name{CommonName: "agent-" + rand.Text()}}, key)
 		body := fmt.Sprintf(`{"certificate_request":%q}`, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: csr}))
-		return request("POST", "/api/v1/cfssl/sign", body), err
+		return load.Request("POST", "/api/v1/cfssl/sign", body), err
 	}))
 }
 

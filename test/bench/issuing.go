@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/agentroot/agentroot/internal/hsmtest"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 // issuing measures registrations and tokens against cfssl at its best concurrency.
@@ -22,16 +23,16 @@ func (b *bench) issuing() {
 	measurements := []func() float64{
 		func() float64 {
 			r := software.register(30_000, clients)
-			latencies = append(latencies, r.latencies...)
-			return r.perSecond
+			latencies = append(latencies, r.Latencies...)
+			return r.PerSecond
 		},
-		func() float64 { return software.register(3000, 1).perSecond },
-		func() float64 { return token.register(15_000, clients).perSecond },
+		func() float64 { return software.register(3000, 1).PerSecond },
+		func() float64 { return token.register(15_000, clients).PerSecond },
 		func() float64 { return software.issueTokens(20_000) },
 	}
 	concurrencies := []int{1, 2, 3, 4, 8}
 	for _, n := range concurrencies {
-		measurements = append(measurements, func() float64 { return peer.issue(3000, n).perSecond })
+		measurements = append(measurements, func() float64 { return peer.issue(3000, n).PerSecond })
 	}
 	rates := inTurn(rounds, measurements...)
 	peer.checkStored()
@@ -50,8 +51,8 @@ func (b *bench) issuing() {
 func (s *subject) issueTokens(n int) float64 {
 	return s.b.load(s.URL, clients, http.StatusOK, prepare(s.b, n, func(i int) ([]byte, error) {
 		form, err := s.tokenForm(s.sample[i%len(s.sample)])
-		return request("POST", "/v1/token", form, "Content-Type: application/x-www-form-urlencoded"), err
-	})).perSecond
+		return load.Request("POST", "/v1/token", form, "Content-Type: application/x-www-form-urlencoded"), err
+	})).PerSecond
 }
 
 // softHSM makes a token, and returns the flags that name it.

@@ -12,6 +12,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 // longList measures a list of 100,000 entries beside one of 10, and a verifier that holds the long one.
@@ -46,7 +47,7 @@ func (s *subject) revokeAndFetch() float64 {
 	if len(delta.Agents) != 1 || delta.Agents[0].AgentID != a.id {
 		s.b.Fatalf("the delta does not hold just the revocation")
 	}
-	return milliseconds(took)
+	return load.Milliseconds(took)
 }
 
 // verifying uses the verifier's defaults, so each token is new and has its nonce recorded.
@@ -71,7 +72,7 @@ func (b *bench) verifying(s *subject) {
 			for range batch {
 				verify()
 			}
-			return 1000 * milliseconds(time.Since(start)) / batch
+			return 1000 * load.Milliseconds(time.Since(start)) / batch
 		}
 	}
 	times := inTurn(batches, microseconds(func() {

@@ -6,14 +6,12 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/url"
-	"os"
-	"regexp"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 // scaling measures a large registry beside one of a tenth its size.
@@ -26,17 +24,17 @@ func (b *bench) scaling() {
 	at := fmt.Sprintf("at %d", small.total)
 	b.reads(large, small, at)
 	rates := inTurn(rounds,
-		func() float64 { return large.register(b.scale/50, clients).perSecond },
-		func() float64 { return small.register(b.scale/50, clients).perSecond })
+		func() float64 { return large.register(b.scale/50, clients).PerSecond },
+		func() float64 { return small.register(b.scale/50, clients).PerSecond })
 	b.report(fmt.Sprintf("Registrations at %d agents", b.scale), rates[0], rates[1], "/s", at, reach{least: 0.7})
 	large.checkStored()
 	b.report(fmt.Sprintf("Signing %d AIDs again", large.total), large.signAgain(), rates[0], "/s", "registrations", reach{least: 1})
-	b.report("Server memory, peak", large.peakMemory(), 300, " MB", "allowed", reach{most: 1})
+	b.report("Server memory, peak", float64(large.PeakMemory(b)>>20), 300, " MB", "allowed", reach{most: 1})
 }
 
 func (s *subject) fill(n int) {
 	for s.total < n {
-		rate := s.register(min(n-s.total, 100_000), clients).perSecond
+		rate := s.register(min(n-s.total, 100_000), clients).PerSecond
 		log.Printf("filled to %d, at %.0f/s", s.total, rate)
 	}
 }
@@ -64,9 +62,9 @@ func (b *bench) reads(large, small *subject, at string) {
 			return func() float64 {
 				requests := make([][]byte, 100)
 				for i := range requests {
-					requests[i] = request("GET", read.path(s.sample[rand.IntN(len(s.sample))]), "", s.bearer(), cookie)
+					requests[i] = load.Request("GET", read.path(s.sample[rand.IntN(len(s.sample))]), "", s.bearer(), cookie)
 				}
-				return median(b.load(s.URL, 1, http.StatusOK, requests).latencies)
+				return median(b.load(s.URL, 1, http.StatusOK, requests).Latencies)
 			}
 		}
 		times := inTurn(rounds, measure(large), measure(small))
@@ -105,12 +103,4 @@ func (s *subject) signAgain() float64 {
 		s.b.Fatalf("%d of %d AIDs are on the new root", moved, s.total)
 	}
 	return rate
-}
-
-func (s *subject) peakMemory() float64 {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.Cmd.Process.Pid))
-	s.b.check(err)
-	kibibytes, err := strconv.ParseFloat(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]), 64)
-	s.b.check(err)
-	return kibibytes * 1024 / 1e6
 }

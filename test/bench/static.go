@@ -13,6 +13,7 @@ import (
 	"github.com/labstack/echo/v4"
 
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 const (
@@ -55,7 +56,7 @@ func (b *bench) static() {
 					_, header := ours.call("GET", listPath, "", nil)
 					headers = []string{"If-None-Match: " + header.Get("ETag")}
 				}
-				return b.load(url, clients, work.status, slices.Repeat([][]byte{request("GET", work.path, "", headers...)}, 50_000)).perSecond
+				return b.load(url, clients, work.status, slices.Repeat([][]byte{load.Request("GET", work.path, "", headers...)}, 50_000)).PerSecond
 			}
 		}
 		rates := inTurn(3*rounds, measure(ours.URL), measure(bare), measure(nginx))

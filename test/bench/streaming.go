@@ -9,6 +9,7 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 // streaming measures from a revocation's acknowledgement on one replica to the refusal of
@@ -55,7 +56,7 @@ func (b *bench) streaming() {
 					b.Fatalf("a verifier's answer was %v", r.err)
 				}
 				if i > 0 { // the first waits for the last streams to open
-					delays = append(delays, milliseconds(max(0, r.at.Sub(acknowledged))))
+					delays = append(delays, load.Milliseconds(max(0, r.at.Sub(acknowledged))))
 				}
 			case <-timeout:
 				b.Fatalf("a verifier never heard of the revocation")

@@ -15,6 +15,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 const audience = "https://tools.example.com"
@@ -43,7 +44,7 @@ func (b *bench) newSubject(name string, args ...string) *subject {
 func (s *subject) bearer() string { return "Authorization: Bearer " + s.Admin }
 
 // register adds n agents, each with a fresh key and a random id, which is the harder case for the indexes.
-func (s *subject) register(n, clients int) result {
+func (s *subject) register(n, clients int) load.Result {
 	agents := prepare(s.b, n, func(int) (a agent, err error) {
 		a.id = "agent-" + strings.ToLower(rand.Text()[:16])
 		if a.key, err = jose.Generate(jose.Ed25519); err != nil {
@@ -51,7 +52,7 @@ func (s *subject) register(n, clients int) result {
 		}
 		public, err := jose.NewPublicKey(a.key.Public())
 		body := fmt.Sprintf(`{"agent_id":%q,"public_key":%q,"capabilities":["repos.get","issues.create"]}`, a.id, public.PEM())
-		a.request = request("POST", "/v1/agents", body, s.bearer())
+		a.request = load.Request("POST", "/v1/agents", body, s.bearer())
 		return a, err
 	})
 	requests := make([][]byte, n)

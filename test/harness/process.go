@@ -1,10 +1,12 @@
 package harness
 
 import (
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -66,6 +68,17 @@ func (p *Process) await(t T, ready func() error) {
 func (p *Process) Output() string {
 	out, _ := os.ReadFile(p.output)
 	return string(out)
+}
+
+// PeakMemory returns the most bytes that the process has had in memory.
+func (p *Process) PeakMemory(t T) (size int) {
+	t.Helper()
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Cmd.Process.Pid))
+	_, peak, _ := strings.Cut(string(status), "VmHWM:")
+	if _, err := fmt.Sscan(peak, &size); err != nil {
+		t.Fatalf("read the memory of %s: %v", p.Cmd.Path, err)
+	}
+	return size << 10
 }
 
 // Stop asks the process to end, and waits until it has.

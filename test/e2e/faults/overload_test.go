@@ -3,13 +3,11 @@
 package faults
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"net"
 	"net/http"
-	"os"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -21,22 +19,76 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/load"
 )
 
 const memoryBound = 300 << 20
 
 func expectBoundedMemory(t *testing.T, r *harness.Registry) {
 	t.Helper()
-	status := try(os.ReadFile(fmt.Sprintf("/proc/%d/status", r.Cmd.Process.Pid))).must(t)
-	peak := try(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))).must(t) << 10
+	peak := r.PeakMemory(t)
 	if t.Logf("peak memory: %d MB", peak>>20); peak > memoryBound {
 		t.Errorf("that is over %d MB", memoryBound>>20)
 	}
 }
 
-// The database is made slow, rather than the load large: it answers one commit, of at most a batch,
-// for every ten batches' worth of registrations that are sent.
 func TestTenTimesTheSustainableLoad(t *testing.T) {
+	const sample, lasts = 1000, 5 * time.Second
+	db := newPostgres(t)
+	f := newFleet(t, []string{db.url(), db.url()}, "--rate-limit=off")
+	r, victim := f.replicas[0], f.enrol(0, loadPrefix+"during-the-flood")
+	requests := func(n int) [][]byte { return try(load.CostlyRegistrations(n, r.URL, r.Admin)).must(t) }
+	sustainable := try(load.Send(r.URL, 64, http.StatusCreated, requests(sample))).must(t).PerSecond
+	flood := requests(int(sustainable*lasts.Seconds()) + load.FloodConnections)
+
+	statuses, shedding := map[int]int{}, make(chan struct{})
+	var vital sync.WaitGroup
+	defer vital.Wait()
+	// The flood goes on until these are through, so that its end cannot be what lets them in.
+	ctx, end := context.WithCancel(t.Context())
+	defer end()
+	vital.Go(func() {
+		defer end()
+		select {
+		case <-shedding:
+		case <-ctx.Done():
+			return
+		}
+		time.Sleep(lasts)
+		if err := f.revoked(f.blunt(0).Revoke(ctx, api.Revoke{Type: api.RevokeAgent, Target: victim.AgentID})); err != nil {
+			t.Errorf("a revocation: %v", err)
+		} else if list, err := fetchList(ctx, r.URL); err != nil || list.Version < f.revokedAt(victim.AgentID) {
+			t.Errorf("the JWKS and the list: %+v, %v", list, err)
+		}
+	})
+	start := time.Now()
+	must(t, load.Flood(ctx, r.URL, 10*sustainable, time.Minute, flood, func(a load.Answer, _ time.Duration) {
+		var agent client.Registered
+		switch statuses[a.Status]++; {
+		case a.Status == http.StatusCreated || a.Status == http.StatusOK:
+			if err := f.registered(&agent, strictjson.Unmarshal(a.Body, &agent.Agent)); err != nil {
+				t.Error(err)
+			}
+		case a.Status != http.StatusServiceUnavailable || !a.RetryAfter || !bytes.Contains(a.Body, []byte(`"overloaded"`)):
+			t.Errorf("got %d, Retry-After %t: %s", a.Status, a.RetryAfter, a.Body)
+			end()
+		case statuses[a.Status] == 1:
+			close(shedding)
+		}
+	}))
+	t.Logf("it sustains %.0f a second; answers in %v, by status: %v", sustainable, time.Since(start).Round(time.Millisecond), statuses)
+	if ctx.Err() == nil {
+		t.Error("a minute's flood ended with nothing shed, or with the revocation still waiting")
+	}
+	if accepted := statuses[http.StatusCreated]; accepted == 0 || statuses[http.StatusServiceUnavailable] < accepted {
+		t.Error("a replica must go on working, and refuse the excess rather than queue it")
+	}
+	expectBoundedMemory(t, r)
+	f.check()
+}
+
+// The database answers one commit, of at most a batch, for every ten batches' worth of registrations that are sent.
+func TestADatabaseThatFallsBehind(t *testing.T) {
 	const perCommit, senders, most = 10 * 256, 1400, 200_000
 	f, _, proxies := proxiedFleet(t)
 	victim := f.enrol(0, loadPrefix+"during-the-flood")
