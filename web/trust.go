@@ -105,8 +105,10 @@ func (s *Server) revocations(c *call) (err error) {
 	return c.send(http.StatusOK, isJSON, document.Gzip())
 }
 
+var withoutBlanks = strings.NewReplacer(" ", "", "\t", "")
+
 func acceptsGzip(accepted string) bool {
-	for coding := range strings.SplitSeq(strings.ToLower(strings.ReplaceAll(accepted, " ", "")), ",") {
+	for coding := range strings.SplitSeq(strings.ToLower(withoutBlanks.Replace(accepted)), ",") {
 		if name, weight, weighted := strings.Cut(coding, ";q="); name == "gzip" {
 			return !weighted || strings.Trim(weight, "0.") != ""
 		}
