@@ -46,6 +46,9 @@ func (r *Request) date(name string) (time.Time, error) {
 	if err != nil && r.value(name) != "" {
 		return t, refuse(registry.Invalid, "invalid_request", "`%s` must be a date, such as 2030-01-31", name)
 	}
+	if err == nil && t.IsZero() { // to a filter, the zero time is no bound at all
+		return t.Add(time.Nanosecond), nil
+	}
 	return t, nil
 }
 
