@@ -78,7 +78,10 @@ func parseNetworks(texts []string) (networks []netip.Prefix, err error) {
 		if address, alone := netip.ParseAddr(strings.TrimSpace(text)); alone == nil {
 			network, err = address.Prefix(address.BitLen())
 		}
-		if err != nil {
+		if network.Addr().Is4In6() { // as some logs show a peer, which is compared in its IPv4 form
+			network = netip.PrefixFrom(network.Addr().Unmap(), network.Bits()-96)
+		}
+		if err != nil || !network.IsValid() {
 			return nil, cli.Usagef("--trusted-proxy %q is not an address or a network, such as 10.0.0.0/8", text)
 		}
 		networks = append(networks, network)
