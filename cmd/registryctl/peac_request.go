@@ -68,22 +68,27 @@ func (f requestFlags) read() (r peac.Request, err error) {
 
 // addHeaders reads lines, or what sign prints with --json. No error shows a value, which may be a secret.
 func addHeaders(header http.Header, text string) error {
+	add := func(name, value string) bool {
+		value = strings.TrimSpace(value)
+		header.Add(name, value)
+		return httpguts.ValidHeaderFieldName(name) && httpguts.ValidHeaderFieldValue(value)
+	}
 	var object map[string]string
-	if strictjson.Decode([]byte(text), &object) == nil {
-		text = ""
-		for name, value := range object {
-			text += name + ": " + value + "\n"
+	if strictjson.Decode([]byte(text), &object) == nil && object != nil {
+		for _, name := range slices.Sorted(maps.Keys(object)) {
+			if !add(name, object[name]) {
+				return cli.Usagef("--header: each member of the JSON must be a header's name, with a value of one line")
+			}
 		}
+		return nil
 	}
 	for i, line := range strings.Split(text, "\n") {
 		if line = strings.TrimSpace(line); line == "" {
 			continue
 		}
-		name, value, ok := strings.Cut(line, ":")
-		if value = strings.TrimSpace(value); !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+		if name, value, ok := strings.Cut(line, ":"); !ok || !add(name, value) {
 			return cli.Usagef("--header: line %d is not of the form 'Name: value'", i+1)
 		}
-		header.Add(name, value)
 	}
 	return nil
 }
