@@ -102,7 +102,7 @@ func (f *keyFollower) fetch(ctx context.Context, bypassCaches bool) error {
 // freshFor returns what is left of an answer's max-age, between a second and an hour.
 func freshFor(answer http.Header) time.Duration {
 	seconds := int64(300)
-	for directive := range strings.SplitSeq(answer.Get("Cache-Control"), ",") {
+	for directive := range strings.SplitSeq(strings.ToLower(answer.Get("Cache-Control")), ",") {
 		if value, ok := strings.CutPrefix(strings.TrimSpace(directive), "max-age="); ok {
 			seconds, _ = strconv.ParseInt(value, 10, 32)
 		}
