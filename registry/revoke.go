@@ -120,6 +120,9 @@ func revocationTarget(req api.Revoke) (aip.EntryID, error) {
 }
 
 func (r *Registry) revoke(tx *store.Tx, actor Actor, kind string, id aip.EntryID, reason string) error {
+	if lost, err := r.revokeLost(tx, actor, id, reason); lost || err != nil {
+		return err
+	}
 	switch id.List {
 	case aip.RevokedAgents:
 		a, err := lockAgent(tx, id.ID)

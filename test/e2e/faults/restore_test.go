@@ -141,9 +141,10 @@ func restoreAgents(s *site, db *postgres) {
 		}
 	}
 	try(register(ctx, c, "new-renewed", keys["new-renewed"])).must(t)
-	try(register(ctx, c, "new-untouched", newKey())).must(t)
 	try(c.Revoke(ctx, api.Revoke{Type: api.RevokeAgent, Target: "new-untouched"})).must(t)
 	s.expectVerdict(agents["new-untouched"].AID, aip.AgentRevoked)
+	_, err = register(ctx, c, "new-untouched", newKey())
+	wantRefusal(t, "the id of a lost agent that was revoked since", err, "agent_id_taken")
 
 	// A correction must also supersede a revision that the backup never saw.
 	try(c.CorrectAgent(ctx, "old-renewed", narrow)).must(t)

@@ -1,0 +1,61 @@
+package registry
+
+import (
+	"errors"
+	"regexp"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/store"
+)
+
+// thumbprintForm matches a SHA-256 hash in base64url.
+var thumbprintForm = regexp.MustCompile(`^[\w-]{42}[AEIMQUYcgkosw048]$`)
+
+// revokeLost revokes an agent or an agent's key that a restore may have lost, and reports whether id is one.
+// There is no row to change: the entry alone keeps it out, and bars it from registering even after it leaves the list.
+func (r *Registry) revokeLost(tx *store.Tx, actor Actor, id aip.EntryID, reason string) (bool, error) {
+	if tx.Head.LostHorizon.IsZero() {
+		return false, nil
+	}
+	if unknown, err := r.isUnknown(tx, id); err != nil || !unknown {
+		return false, err
+	}
+	switch known, err := tx.Revocation(id); {
+	case errors.Is(err, store.ErrNotFound):
+		if !tx.Now.Before(tx.Head.LostHorizon) {
+			return false, nil
+		}
+	case err != nil:
+		return false, err
+	case known.Reason != aip.ReasonSuspended: // a suspension from the saved list gives way to the revocation
+		return true, nil
+	}
+	event := EventAgentRevoked
+	if id.List == aip.RevokedAgentKeys {
+		event = eventAgentKeyRevoked
+	}
+	tx.SaveRevocations(listed(tx, id, reason, r.coverAIDs(tx, &store.Agent{})))
+	tx.Append(actor.event(event, id.ID, reason))
+	return true, nil
+}
+
+// isUnknown reports whether id could be an agent's or an agent's key's, and names nothing in the database.
+func (r *Registry) isUnknown(tx *store.Tx, id aip.EntryID) (bool, error) {
+	var err error
+	switch {
+	case id.List == aip.RevokedAgents && aip.ValidAgentID(id.ID):
+		_, err = tx.Agent(id.ID)
+	case id.List == aip.RevokedAgentKeys && thumbprintForm.MatchString(id.ID):
+		// To list a signing key or a user's key here would report success, and leave it trusted.
+		if r.view().keys.find(func(key *store.SigningKey) bool { return key.Public.Thumbprint() == id.ID }) != nil {
+			return false, nil
+		}
+		if _, err = tx.Claim(id.ID); errors.Is(err, store.ErrNotFound) {
+			_, err = tx.User(id.ID, "")
+		}
+	}
+	if errors.Is(err, store.ErrNotFound) {
+		return true, nil
+	}
+	return false, err
+}
