@@ -34,11 +34,17 @@ type Restored struct {
 	Admin     string // the new admin credential, unless the old ones were kept
 }
 
-// Restore makes a database from a backup safe to serve. No replica may be running. If it fails, running it again is safe.
+// Restore makes a database from a backup safe to serve. It refuses one that a replica is serving from.
+// If it fails, running it again is safe.
 func (r *Registry) Restore(ctx context.Context, in Restoration) (out Restored, err error) {
 	list, err := r.checkSavedList(in)
 	if err != nil {
 		return out, err
+	}
+	if serving, err := r.store.HeadIsPolled(ctx); err != nil {
+		return out, fmt.Errorf("look for running replicas: %w", err)
+	} else if serving {
+		return out, refuse(Conflict, "replica_running", "a replica is serving from this database, so the list was not applied: stop every replica, or check --database-url")
 	}
 	if err := r.commit(ctx, local, func(tx *store.Tx) error { return r.beginRestore(tx, list) }); err != nil {
 		return out, err

@@ -1,0 +1,87 @@
+//go:build e2e
+
+package faults
+
+import (
+	"fmt"
+	"net"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/test/harness"
+)
+
+const restoreInPlace = "registry restore --revocations revocations.json --jwks jwks.json"
+
+// pooled puts PgBouncer in front of p, with the smallest pool that the manual allows, and returns its address.
+func (p *postgres) pooled() string {
+	address := harness.FreeAddress(p.t)
+	_, dbPort, _ := net.SplitHostPort(p.address)
+	_, port, _ := net.SplitHostPort(address)
+	dir := serverDir(p.t, map[string]string{"users": fmt.Sprintf("%q %q\n", "agentroot", password), "pgbouncer.ini": fmt.Sprintf(`[databases]
+postgres = host=127.0.0.1 port=%s
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %s
+unix_socket_dir =
+auth_type = scram-sha-256
+auth_file = users
+pool_mode = transaction
+default_pool_size = 4
+server_round_robin = 1
+`, dbPort, port)})
+	program, err := exec.LookPath("pgbouncer")
+	if err != nil {
+		program = "/usr/sbin/pgbouncer"
+	}
+	bouncer := harness.Start(p.t, unprivileged(dir, program, "pgbouncer.ini"))
+	p.t.Cleanup(bouncer.Kill)
+	bouncer.AwaitListener(p.t, address)
+	return address
+}
+
+func TestRestoreRefusesWhileAReplicaServes(t *testing.T) {
+	for name, urls := range map[string]func(*postgres) (replicas, restore string){
+		"as a role that cannot see the replicas' queries": func(db *postgres) (string, string) {
+			db.exec(`CREATE ROLE operator LOGIN PASSWORD '`+password+`'`, `GRANT pg_read_all_data, pg_write_all_data TO operator`)
+			return db.url() + "&application_name=another", strings.Replace(db.url(), "agentroot:", "operator:", 1)
+		},
+		"behind PgBouncer, whose sessions outlive the replicas": func(db *postgres) (string, string) {
+			url := databaseURL("postgres", db.pooled())
+			return url, url
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			db := newPostgres(t)
+			replicas, restore := urls(db)
+			s := newSite(newFleet(t, []string{replicas, replicas}), restore)
+			s.export()
+			s.replicas[0].Stop() // its data directory's lock is no longer in the way
+			s.mustRefuse(restoreInPlace, "a replica is serving from this database")
+			s.progress(1)
+			s.stopLoad()
+
+			// The replica is idle now, and a lock such as a long dump holds must neither hide it nor pass for it.
+			dump := try(pgx.Connect(t.Context(), db.url())).must(t)
+			defer dump.Close(t.Context())
+			try(dump.Exec(t.Context(), `BEGIN; LOCK TABLE head IN ACCESS SHARE MODE`)).must(t)
+			s.mustRefuse(restoreInPlace, "a replica is serving from this database")
+			db.await(`SELECT EXISTS (SELECT FROM fit_to_serve) AND lost_horizon < now() FROM head`)
+
+			// Nor does a replica of another database on the same server count.
+			db.exec("CREATE DATABASE other")
+			harness.Serve(t, t.TempDir(), "--database-url", databaseURL("other", db.address))
+			s.replicas[1].Kill()
+			s.mustRun(restoreInPlace)
+		})
+	}
+	t.Run("the private database", func(t *testing.T) {
+		s := newSite(newFleet(t, []string{""}), "")
+		s.export()
+		s.mustRefuse(restoreInPlace, "another registry is using this data directory")
+		s.progress()
+	})
+}
