@@ -268,7 +268,7 @@ func rivalsAlike(q quietSite) {
 }
 
 func storedAlike(q quietSite) {
-	const totals = `SELECT size, (SELECT sum(n) FROM agent_counts), (SELECT count(*) FROM nonces), (SELECT count(*) FROM journal) FROM head`
+	const totals = `SELECT size, (SELECT coalesce(sum(n), 0) FROM agent_counts), (SELECT count(*) FROM nonces), (SELECT count(*) FROM journal) FROM head`
 	var rows [2][]string
 	s := q.serving()
 	for i, w := range bothWays {
