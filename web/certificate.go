@@ -30,11 +30,11 @@ func LoadCertificate(certFile, keyFile string, log *slog.Logger) (*Certificate, 
 }
 
 func (c *Certificate) load() error {
-	chain, err := textfile.Read(c.certFile)
+	chain, err := textfile.ReadPEM(c.certFile)
 	if err != nil || bytes.Equal(chain, c.text) {
 		return err
 	}
-	key, err := textfile.Read(c.keyFile)
+	key, err := textfile.ReadPEM(c.keyFile)
 	if err != nil {
 		return err
 	}

@@ -115,7 +115,7 @@ func (a *app) httpClient() (*http.Client, error) {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost = maxConcurrency, maxConcurrency
 	if a.CAFile != "" {
-		pem, err := textfile.Read(a.CAFile)
+		pem, err := textfile.ReadPEM(a.CAFile)
 		if err != nil {
 			return nil, err
 		}

@@ -111,7 +111,7 @@ func readBody(path string) (_ []byte, err error) {
 }
 
 func readCertificate(path string) (*x509.Certificate, error) {
-	text, err := textfile.Read(path)
+	text, err := textfile.ReadPEM(path)
 	if err != nil {
 		return nil, err
 	}
