@@ -14,7 +14,8 @@ var thumbprintForm = regexp.MustCompile(`^[\w-]{42}[AEIMQUYcgkosw048]$`)
 // revokeLost revokes an agent or an agent's key that a restore may have lost, and reports whether id is one.
 // There is no row to change: the entry alone keeps it out, and bars it from registering even after it leaves the list.
 func (r *Registry) revokeLost(tx *store.Tx, actor Actor, id aip.EntryID, reason string) (bool, error) {
-	if tx.Head.LostHorizon.IsZero() {
+	// Never restored. The horizon alone would not tell: it starts at the database's clock, which may be ahead of ours.
+	if tx.Head.ListVersion < versionLeap {
 		return false, nil
 	}
 	if unknown, err := r.isUnknown(tx, id); err != nil || !unknown {

@@ -34,6 +34,7 @@ func TestRevokingWhatARestoreLost(t *testing.T) {
 	s.admin("POST /v1/users", map[string]string{"id": user.id, "public_key": user.public.PEM()}).want(201)
 	kept, byID, byKey, paused, spared := s.register("kept"), s.register("Lost-1"), s.register("lost-2"), s.register("lost-3"), s.register("lost-4")
 	s.admin("POST /v1/agents/lost-3/suspend", nil).want(200)
+	s.sql(`UPDATE head SET lost_horizon = now() + '1h'`) // as a database whose clock is ahead begins
 	revoke(api.RevokeAgent, "nobody").want(404)
 	revoke(api.RevokeAgentKey, newHolder("").public.Thumbprint()).want(404)
 	list := s.admin("GET /v1/revocations", nil).want(200).body
