@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -67,8 +69,32 @@ func hasBareSchema(ctx context.Context, databaseURL string) (bare bool, err erro
 	return bare, err
 }
 
-// urlPassword matches a password after the user's name, or among the parameters. net/url refuses some URLs with several hosts.
-var urlPassword = regexp.MustCompile(`^(postgres(?:ql)?://[^:@/]*):[^/?]*(@)|([?&])password=[^&]*&?|(?:^|(\s))password\s*=\s*(?:'(?:\\.|[^'])*'|\S*)`)
+// These follow libpq, since net/url refuses some URLs with several hosts.
+var (
+	urlParts = regexp.MustCompile(`(?s)^(postgres(?:ql)?://)(?:([^:@/]*)(?::[^@/]*)?(@))?([^?]*)\??(.*)`)
+	setting  = regexp.MustCompile(`(?s)([^=\s\v]*)[\s\v]*=[\s\v]*(?:'(?:\\.|[^'\\])*'|(?:\\.?|[^\s\v\\])*)`)
+)
+
+func withoutPassword(databaseURL string) string {
+	m := urlParts.FindStringSubmatch(databaseURL)
+	if m == nil {
+		return setting.ReplaceAllStringFunc(databaseURL, func(pair string) string {
+			if setting.FindStringSubmatch(pair)[1] == "password" {
+				return ""
+			}
+			return pair
+		})
+	}
+	query := slices.DeleteFunc(strings.Split(m[5], "&"), func(pair string) bool {
+		name, _, _ := strings.Cut(pair, "=")
+		name, _ = url.PathUnescape(strings.Trim(name, " "))
+		return pair == "" || name == "password"
+	})
+	if len(query) > 0 {
+		m[4] += "?" + strings.Join(query, "&")
+	}
+	return strings.Join(m[1:5], "")
+}
 
 // hidePassword moves the password to the environment: every user of the machine can read a command line.
 func hidePassword(databaseURL string) (string, []string) {
@@ -76,7 +102,7 @@ func hidePassword(databaseURL string) (string, []string) {
 	if err != nil || config.Password == "" {
 		return databaseURL, nil
 	}
-	return strings.TrimRight(urlPassword.ReplaceAllString(databaseURL, "$1$2$3$4"), "?&"), []string{"PGPASSWORD=" + config.Password}
+	return withoutPassword(databaseURL), []string{"PGPASSWORD=" + config.Password}
 }
 
 func runTool(ctx context.Context, name, databaseURL string, in, out *os.File, args ...string) error {

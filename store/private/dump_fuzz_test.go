@@ -13,6 +13,8 @@ import (
 func FuzzHidePassword(f *testing.F) {
 	for _, seed := range []string{
 		"postgres://u:se%2Fcret@a.example.com:1,b.example.com:2/d", "postgres://db.example.com/d?user=u&password=p&port=123", "host=db.example.com password='a b' user=u",
+		`host=h password=a\ b user=u`, "postgres://h/d?password=a&password=b", "postgres://h/d?pass%77ord=a", "host='h'password=a",
+		"password=a dbname=d?", "password=a application_name=b&password=c dbname=d",
 	} {
 		f.Add(seed)
 	}
