@@ -92,21 +92,21 @@ func (tx *Tx) AddAgents(newcomers []*Newcomer) {
 
 // AddUnopposed is AddAgents as a transaction of one round trip, for the usual batch in which there is nothing to decide.
 // It writes nothing, and reports false, unless all of this holds under the lock: Admissions would find no id and
-// no key, no credential is revoked or counts its uses, the keys are at held's version, and the head is not behind held.
+// no key, each credential is there, unrevoked and unlimited, the keys are at held's version, and the head is not behind held.
 func (s *Store) AddUnopposed(ctx context.Context, now time.Time, held Head, newcomers []*Newcomer) (added bool, err error) {
 	var start []int64
 	err = s.transact(ctx, now, func(tx *Tx) error {
 		tx.write(`SELECT FROM head FOR UPDATE`) // apart, so that the next statement sees all that committed before the lock
 		collectLater(tx.pending, &start, pgx.RowTo[int64], `WITH start AS (
 			UPDATE head SET size = size + cardinality($1::text[]), aid_horizon = greatest(aid_horizon, $18)
-			WHERE keys_version = $19 AND size >= $20 AND list_version >= $21
+			WHERE keys_version = $19 AND size >= $20 AND list_version >= $21 AND credentials_version >= $22
 				AND NOT EXISTS (SELECT FROM agents WHERE id = ANY($1))
 				AND NOT EXISTS (SELECT FROM agent_keys WHERE thumbprint = ANY($2::text[]))
 				AND NOT EXISTS (SELECT FROM users WHERE thumbprint = ANY($2))
 				AND NOT EXISTS (SELECT FROM revocations WHERE id = ANY($1 || $2))
-				AND NOT EXISTS (SELECT FROM credentials WHERE id = ANY($3::text[]) AND (revoked_at IS NOT NULL OR max_uses IS NOT NULL))
+				AND $3::text[] <@ ARRAY(SELECT id FROM credentials WHERE id = ANY($3) AND revoked_at IS NULL AND max_uses IS NULL)
 			RETURNING size - cardinality($1) AS seq)`+insertNewcomers,
-			append(newcomerArgs(newcomers, tx.Now), lastExpiry(newcomers), held.KeysVersion, held.Size, held.ListVersion)...)
+			append(newcomerArgs(newcomers, tx.Now), lastExpiry(newcomers), held.KeysVersion, held.Size, held.ListVersion, held.CredentialsVersion)...)
 		return nil
 	})
 	if err != nil || len(start) == 0 {

@@ -204,6 +204,9 @@ func refusedAlike(q quietSite) {
 		{"a revoked credential", "invalid_credential", func(q quietSite, a *applicant) {
 			q.done(q.other.RevokeCredential(ctx, q.root, a.credential.ID))
 		}},
+		{"a lost credential", "invalid_credential", func(q quietSite, a *applicant) {
+			q.exec(`DELETE FROM credentials WHERE id = $1`, a.credential.ID)
+		}},
 		{"an expired credential", "invalid_credential", func(q quietSite, a *applicant) {
 			a.credential.ExpiresAt = q.now.Truncate(time.Microsecond)
 			q.exec(`UPDATE credentials SET expires_at = $2 WHERE id = $1`, a.credential.ID, a.credential.ExpiresAt)
@@ -222,7 +225,7 @@ func refusedAlike(q quietSite) {
 
 // The replicas saw a head that the database then loses, as in a failover to a standby that lagged.
 func rewoundAlike(q quietSite) {
-	for _, column := range []string{"size", "list_version", "keys_version"} {
+	for _, column := range []string{"size", "list_version", "keys_version", "credentials_version"} {
 		q.run(column, func(q quietSite) {
 			a := q.applicant("Rewound-" + column)
 			q.exec(fmt.Sprintf(`UPDATE head SET %s = %[1]s + 1`, column))
