@@ -29,9 +29,10 @@ func NewNewcomer(a *Agent, event api.Event, proof aip.Nonce) *Newcomer {
 }
 
 // insertNewcomers follows a CTE named start, which gives the first sequence number, or no row to write nothing.
+// It counts the agents itself, as the trigger count_agents does for an update.
 const insertNewcomers = `,
 	new AS (
-		SELECT seq + generate_series(0, cardinality($1::text[]) - 1) AS seq, unnest($1) AS id, unnest($2::text[]) AS thumbprint,
+		SELECT seq + generate_series(0, cardinality($1::text[]) - 1) AS seq, unnest($1::text[]) AS id, unnest($2::text[]) AS thumbprint,
 			unnest($3::text[]) AS credential, unnest($4::text[]) AS agent_id, unnest($5::bytea[]) AS aid, unnest($6::integer[]) AS signing_key,
 			unnest($7::timestamptz[]) AS expires_at, unnest($8::text[]) AS keys, unnest($9::text[]) AS operator,
 			unnest($10::bytea[]) AS request_hash, unnest($11::text[]) AS aid_hash, unnest($12::text[]) AS address,
@@ -56,18 +57,60 @@ const insertNewcomers = `,
 	)
 	SELECT seq FROM start`
 
-func newcomerArgs(newcomers []*Newcomer, now time.Time) []any {
-	text := func(field func(*Newcomer) string) pgtype.FlatArray[string] { return column(newcomers, field) }
-	return []any{
+// unopposed is the start of AddUnopposed.
+const unopposed = `WITH start AS (
+	UPDATE head SET size = size + cardinality($1::text[]), aid_horizon = greatest(aid_horizon, $18)
+	WHERE keys_version = $19 AND size >= $20 AND list_version >= $21 AND credentials_version >= $22
+		AND NOT EXISTS (SELECT FROM agents WHERE id = ANY($1::text[]))
+		AND NOT EXISTS (SELECT FROM agent_keys WHERE thumbprint = ANY($2::text[]))
+		AND NOT EXISTS (SELECT FROM users WHERE thumbprint = ANY($2))
+		AND NOT EXISTS (SELECT FROM revocations WHERE id = ANY($1 || $2))
+		AND $3::text[] <@ ARRAY(SELECT id FROM credentials WHERE id = ANY($3::text[]) AND revoked_at IS NULL AND max_uses IS NULL)
+	RETURNING size - cardinality($1::text[]) AS seq)`
+
+// withoutArrays rewrites those statements for one newcomer. PostgreSQL sets up each array and each count
+// anew whenever a statement runs, which a client that shares its batch with nobody would wait for.
+var withoutArrays = strings.NewReplacer(
+	"seq + generate_series(0, cardinality($1::text[]) - 1)", "seq", "cardinality($1::text[])", "1",
+	"new AS (", "new AS NOT MATERIALIZED (", "unnest(", "(", "[]", "",
+	"= ANY($1 || $2)", "IN ($1, $2)", "ANY(", "(", "<@ ARRAY(", "IN (",
+	"count(*) FROM new GROUP BY 1, 4", "1 FROM new", "(SELECT count(*) FROM new WHERE credential = credentials.id)", "1")
+
+// An insertion is one statement in its two forms.
+type insertion struct{ one, many string }
+
+var (
+	insertDecided   = newInsertion(`WITH start AS (SELECT $18::bigint AS seq)`)
+	insertUnopposed = newInsertion(unopposed)
+)
+
+func newInsertion(start string) insertion {
+	return insertion{withoutArrays.Replace(start + insertNewcomers), start + insertNewcomers}
+}
+
+// of returns the statement and its arguments. more are those from $18 on.
+func (i insertion) of(newcomers []*Newcomer, now time.Time, more ...any) (sql string, args []any) {
+	if sql = i.many; len(newcomers) == 1 {
+		sql = i.one
+	}
+	text := func(field func(*Newcomer) string) any { return each(newcomers, field) }
+	return sql, append([]any{
 		text(func(n *Newcomer) string { return n.id }), text(func(n *Newcomer) string { return n.agent.Key().Thumbprint }),
 		text(func(n *Newcomer) string { return n.agent.RegisteredBy }), text(func(n *Newcomer) string { return n.agent.ID }),
-		column(newcomers, func(n *Newcomer) []byte { return n.agent.AID }), column(newcomers, func(n *Newcomer) int32 { return n.agent.SigningKey }),
-		column(newcomers, func(n *Newcomer) time.Time { return n.agent.ExpiresAt }), text(func(n *Newcomer) string { return n.keyHistory }),
-		text(func(n *Newcomer) string { return n.agent.Operator }), column(newcomers, func(n *Newcomer) []byte { return n.agent.RequestHash }),
+		each(newcomers, func(n *Newcomer) []byte { return n.agent.AID }), each(newcomers, func(n *Newcomer) int32 { return n.agent.SigningKey }),
+		each(newcomers, func(n *Newcomer) time.Time { return n.agent.ExpiresAt }), text(func(n *Newcomer) string { return n.keyHistory }),
+		text(func(n *Newcomer) string { return n.agent.Operator }), each(newcomers, func(n *Newcomer) []byte { return n.agent.RequestHash }),
 		text(func(n *Newcomer) string { return n.event.AIDHash }), text(func(n *Newcomer) string { return n.event.Address }),
 		text(func(n *Newcomer) string { return n.event.Salt }), text(func(n *Newcomer) string { return n.proof.ID }),
-		column(newcomers, func(n *Newcomer) time.Time { return n.proof.Expires }), now, newcomers[0].event.Type,
+		each(newcomers, func(n *Newcomer) time.Time { return n.proof.Expires }), now, newcomers[0].event.Type,
+	}, more...)
+}
+
+func each[V any](newcomers []*Newcomer, field func(*Newcomer) V) any {
+	if len(newcomers) == 1 {
+		return field(newcomers[0])
 	}
+	return pgtype.FlatArray[V](column(newcomers, field))
 }
 
 func lastExpiry(newcomers []*Newcomer) time.Time {
@@ -82,7 +125,8 @@ func numberFrom(seq int64, newcomers []*Newcomer) {
 
 // AddAgents stores agents with their keys, events and proofs, counts them against their credentials, and sets each LogIndex.
 func (tx *Tx) AddAgents(newcomers []*Newcomer) {
-	tx.write(`WITH start AS (SELECT $18::bigint AS seq)`+insertNewcomers, append(newcomerArgs(newcomers, tx.Now), tx.Head.Size)...)
+	sql, args := insertDecided.of(newcomers, tx.Now, tx.Head.Size)
+	tx.write(sql, args...)
 	numberFrom(tx.Head.Size, newcomers)
 	tx.Head.Size += int64(len(newcomers))
 	if last := lastExpiry(newcomers); last.After(tx.Head.AIDHorizon) {
@@ -97,16 +141,8 @@ func (s *Store) AddUnopposed(ctx context.Context, now time.Time, held Head, newc
 	var start []int64
 	err = s.transact(ctx, now, func(tx *Tx) error {
 		tx.write(`SELECT FROM head FOR UPDATE`) // apart, so that the next statement sees all that committed before the lock
-		collectLater(tx.pending, &start, pgx.RowTo[int64], `WITH start AS (
-			UPDATE head SET size = size + cardinality($1::text[]), aid_horizon = greatest(aid_horizon, $18)
-			WHERE keys_version = $19 AND size >= $20 AND list_version >= $21 AND credentials_version >= $22
-				AND NOT EXISTS (SELECT FROM agents WHERE id = ANY($1))
-				AND NOT EXISTS (SELECT FROM agent_keys WHERE thumbprint = ANY($2::text[]))
-				AND NOT EXISTS (SELECT FROM users WHERE thumbprint = ANY($2))
-				AND NOT EXISTS (SELECT FROM revocations WHERE id = ANY($1 || $2))
-				AND $3::text[] <@ ARRAY(SELECT id FROM credentials WHERE id = ANY($3) AND revoked_at IS NULL AND max_uses IS NULL)
-			RETURNING size - cardinality($1) AS seq)`+insertNewcomers,
-			append(newcomerArgs(newcomers, tx.Now), lastExpiry(newcomers), held.KeysVersion, held.Size, held.ListVersion, held.CredentialsVersion)...)
+		sql, args := insertUnopposed.of(newcomers, tx.Now, lastExpiry(newcomers), held.KeysVersion, held.Size, held.ListVersion, held.CredentialsVersion)
+		collectLater(tx.pending, &start, pgx.RowTo[int64], sql, args...)
 		return nil
 	})
 	if err != nil || len(start) == 0 {

@@ -148,9 +148,20 @@ func (j JWK) PublicKey() (PublicKey, error) {
 	return NewPublicKey(key)
 }
 
-// ParseDER reads a SubjectPublicKeyInfo.
+// ed25519Prefix is all of a SubjectPublicKeyInfo but the key (RFC 8410). It spares most registrations the ASN.1 library.
+const ed25519Prefix = "\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00"
+
+// ParseUnchecked reads a SubjectPublicKeyInfo of any algorithm.
+func ParseUnchecked(der []byte) (crypto.PublicKey, error) {
+	if key, ok := bytes.CutPrefix(der, []byte(ed25519Prefix)); ok && len(key) == ed25519.PublicKeySize {
+		return ed25519.PublicKey(bytes.Clone(key)), nil
+	}
+	return x509.ParsePKIXPublicKey(der)
+}
+
+// ParseDER reads a SubjectPublicKeyInfo, and checks the key.
 func ParseDER(der []byte) (PublicKey, error) {
-	key, err := x509.ParsePKIXPublicKey(der)
+	key, err := ParseUnchecked(der)
 	if err != nil {
 		return PublicKey{}, err
 	}
@@ -171,8 +182,8 @@ func (k PublicKey) Thumbprint() string { return k.thumbprint }
 
 // DER returns the key as a SubjectPublicKeyInfo.
 func (k PublicKey) DER() []byte {
-	if key, ok := k.key.(ed25519.PublicKey); ok { // RFC 8410 fixes all but the key, and each registration needs this
-		return append([]byte("\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00"), key...)
+	if key, ok := k.key.(ed25519.PublicKey); ok {
+		return append([]byte(ed25519Prefix), key...)
 	}
 	der, _ := x509.MarshalPKIXPublicKey(k.key) // cannot fail for a checked key
 	return der
@@ -180,6 +191,9 @@ func (k PublicKey) DER() []byte {
 
 // PEM returns the key in the normal form of AIDs.
 func (k PublicKey) PEM() string {
+	if k.algorithm == Ed25519 { // one line
+		return "-----BEGIN PUBLIC KEY-----\n" + base64.StdEncoding.EncodeToString(k.DER()) + "\n-----END PUBLIC KEY-----\n"
+	}
 	return string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: k.DER()}))
 }
 

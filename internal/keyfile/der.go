@@ -59,7 +59,7 @@ func fits(der []byte, v any) bool {
 }
 
 func publicFromDER(der []byte) (jose.PublicKey, error) {
-	key, err := x509.ParsePKIXPublicKey(der)
+	key, err := jose.ParseUnchecked(der)
 	if err == nil {
 		return checkPublic(key)
 	}
