@@ -39,7 +39,7 @@ func (r *Registry) commitOn(ctx context.Context, queue chan *job, actor Actor, c
 			if err != nil {
 				return err
 			}
-			if err := usable(credential, tx.Now); err != nil {
+			if err := usable(&credential.Credential, tx.Now); err != nil {
 				return err
 			}
 		}
@@ -52,15 +52,11 @@ func (r *Registry) submit(queue chan *job, j *job) error {
 		return err
 	}
 	j.done = make(chan struct{})
-	select {
-	case queue <- j:
-	default:
-		return store.ErrBusy
-	}
-	select {
-	case <-j.done:
-	case <-r.closed:
-		return store.ErrUnavailable
+	// With nobody to share a batch, waking the committer and being woken by it would only add to the wait.
+	if r.queued() == 0 && r.committing.TryLock() {
+		r.commitBatch([]*job{j})
+	} else if err := r.enqueue(queue, j); err != nil {
+		return err
 	}
 	if j.err == nil {
 		// The change stands even if this fails: the replica then serves no list until it has caught up.
@@ -69,27 +65,44 @@ func (r *Registry) submit(queue chan *job, j *job) error {
 	return j.err
 }
 
+// enqueue waits until the committer has dealt with j.
+func (r *Registry) enqueue(queue chan *job, j *job) error {
+	select {
+	case queue <- j:
+	default:
+		return store.ErrBusy
+	}
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+	select {
+	case <-j.done:
+		return nil
+	case <-r.background.Done():
+		return store.ErrUnavailable
+	}
+}
+
 // runCommitter takes whatever is waiting, without a timer, so the lock and the fsync are paid once a batch.
-func (r *Registry) runCommitter(ctx context.Context) {
+func (r *Registry) runCommitter() {
 	for {
-		var first *job
 		select {
-		case first = <-r.urgent:
-		case first = <-r.normal:
-		case <-ctx.Done():
+		case <-r.wake:
+		case <-r.background.Done():
 			return
 		}
-		batch := r.fill(first)
-		r.metrics.batchSize.Observe(float64(len(batch)))
-		r.commitBatch(ctx, batch)
-		for _, j := range batch {
-			close(j.done)
+		for r.queued() > 0 {
+			r.committing.Lock()
+			r.commitBatch(r.nextBatch())
 		}
 	}
 }
 
-func (r *Registry) fill(first *job) []*job {
-	batch, changes := []*job{first}, 0
+func (r *Registry) queued() int { return len(r.urgent) + len(r.normal) }
+
+func (r *Registry) nextBatch() (batch []*job) {
+	changes := 0
 	for _, queue := range []chan *job{r.urgent, r.normal} {
 		for len(queue) > 0 && len(batch) < maxBatch && changes < maxChanges {
 			j := <-queue
@@ -101,12 +114,16 @@ func (r *Registry) fill(first *job) []*job {
 	return batch
 }
 
-func (r *Registry) commitBatch(ctx context.Context, batch []*job) {
-	head, err := r.transact(ctx, batch)
+// commitBatch answers each job, and releases r.committing. No one caller's context may end a transaction.
+func (r *Registry) commitBatch(batch []*job) {
+	defer r.committing.Unlock()
+	r.metrics.batchSize.Observe(float64(len(batch)))
+	head, err := r.transact(r.background, batch)
 	for _, j := range batch {
 		if j.head = head; err != nil {
 			j.err = err
 		}
+		close(j.done)
 	}
 }
 

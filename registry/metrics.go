@@ -67,7 +67,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	gauge("database_up", "Whether the last poll reached a writable database.", one[v.cutOff == nil], nil)
 	gauge("signer_up", "Whether every active and spare key can sign.", one[r.signerHealthy()], nil)
 	gauge("state_age_seconds", "Time since the replica last confirmed that it is current.", now.Sub(v.confirmedAt).Seconds(), nil)
-	gauge("commit_queue_length", "Requests that wait for a transaction.", float64(len(r.urgent)+len(r.normal)), nil)
+	gauge("commit_queue_length", "Requests that wait for a transaction.", float64(r.queued()), nil)
 	gauge("revocation_list_version", "Version of the revocation list.", float64(v.head.ListVersion), nil)
 	gauge("revocation_list_entries", "Entries on the revocation list.", float64(r.listLength()), nil)
 	gauge("journal_events", "Events in the journal.", float64(v.head.Size), nil)

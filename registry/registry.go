@@ -55,6 +55,8 @@ type Registry struct {
 	mirror         mirror
 	lists          listCache
 	urgent, normal chan *job
+	wake           chan struct{} // tells the committer of a job in either
+	committing     sync.Mutex    // held for each transaction
 	checked        checkedRows
 	credentials    sync.Map // secret's hash → cachedCredential
 	signers        sync.Map // kid → *openKey
@@ -62,9 +64,9 @@ type Registry struct {
 	logProblem     atomic.Pointer[error]
 	logSize        atomic.Int64
 
-	closed  <-chan struct{}
-	stop    context.CancelFunc
-	workers sync.WaitGroup
+	background context.Context // ends at Close
+	stop       context.CancelFunc
+	workers    sync.WaitGroup
 }
 
 // Open starts a replica, making the keys and the first credential if the database is new.
@@ -74,23 +76,22 @@ func Open(ctx context.Context, db *store.Store, config Config) (*Registry, error
 	if err := r.create(ctx); err != nil {
 		return nil, err
 	}
-	background, err := r.attach(ctx)
-	if err != nil {
+	if err := r.attach(ctx); err != nil {
 		return nil, err
 	}
 	if err := r.checkFitToServe(ctx); err != nil {
 		r.Close()
 		return nil, err
 	}
-	r.workers.Go(func() { r.follow(background) })
-	r.startChores(background)
+	r.workers.Go(func() { r.follow(r.background) })
+	r.startChores(r.background)
 	return r, nil
 }
 
 // Attach opens an existing registry for one local command. It makes no keys, and does nothing unasked.
 func Attach(ctx context.Context, db *store.Store, config Config) (*Registry, error) {
 	r := newRegistry(db, config)
-	if _, err := r.attach(ctx); err != nil {
+	if err := r.attach(ctx); err != nil {
 		return nil, err
 	}
 	return r, nil
@@ -99,23 +100,22 @@ func Attach(ctx context.Context, db *store.Store, config Config) (*Registry, err
 func newRegistry(db *store.Store, config Config) *Registry {
 	config.RevocationsTTL = max(config.RevocationsTTL, time.Second) // a local command may leave it unset
 	return &Registry{config: config, store: db, metrics: newMetrics(),
-		urgent: make(chan *job, queueSize), normal: make(chan *job, queueSize)}
+		urgent: make(chan *job, queueSize), normal: make(chan *job, queueSize), wake: make(chan struct{}, 1)}
 }
 
-// attach loads the state and starts the committer. The result ends at Close.
-func (r *Registry) attach(ctx context.Context) (background context.Context, err error) {
+// attach loads the state and starts the committer.
+func (r *Registry) attach(ctx context.Context) (err error) {
 	if r.identity, err = r.store.Identity(ctx); errors.Is(err, store.ErrNotFound) {
-		return nil, ErrNoRegistry
+		return ErrNoRegistry
 	} else if err != nil {
-		return nil, err
+		return err
 	}
 	if err := r.load(ctx); err != nil {
-		return nil, err
+		return err
 	}
-	background, r.stop = context.WithCancel(context.WithoutCancel(ctx))
-	r.closed = background.Done()
-	r.workers.Go(func() { r.runCommitter(background) })
-	return background, nil
+	r.background, r.stop = context.WithCancel(context.WithoutCancel(ctx))
+	r.workers.Go(r.runCommitter)
+	return nil
 }
 
 func (r *Registry) checkFitToServe(ctx context.Context) error {

@@ -44,11 +44,16 @@ type Tree struct {
 func (s *Store) GrowTree(ctx context.Context, grow func(*Tree) error) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	tx, err := s.core.BeginTx(ctx, pgx.TxOptions{BeginQuery: `BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '5s'`})
+	tx, err := s.core.BeginTx(ctx, pgx.TxOptions{IsoLevel: pgx.ReadCommitted})
 	if err != nil {
 		return classify(err)
 	}
 	defer func() { _ = tx.Rollback(ctx) }()
+	if s.pooler {
+		if _, err := tx.Exec(ctx, safeguards, true); err != nil {
+			return classify(err)
+		}
+	}
 	t := &Tree{ctx: ctx, tx: tx}
 	t.Checkpoint, err = one(ctx, tx, pgx.RowToStructByPos[Checkpoint], selectCheckpoint+` FOR UPDATE SKIP LOCKED`)
 	if errors.Is(err, ErrNotFound) {
@@ -60,8 +65,6 @@ func (s *Store) GrowTree(ctx context.Context, grow func(*Tree) error) error {
 	if err := grow(t); err != nil || t.Checkpoint == before {
 		return err
 	}
-	// A checkpoint that was served must outlast a crash.
-	t.writes.Queue(`SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'`)
 	t.writes.Queue(`UPDATE checkpoint SET size = $1, note = $2`, t.Checkpoint.Size, t.Checkpoint.Note)
 	if err := tx.SendBatch(ctx, &t.writes).Close(); err != nil {
 		return classify(err)

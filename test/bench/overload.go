@@ -2,7 +2,9 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"net/http"
+	"runtime"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -12,15 +14,19 @@ import (
 
 // overload offers a replica ten times the registrations that it sustains, and measures what it still does.
 func (b *bench) overload() {
-	const lasts = 10 * time.Second
+	const sample, lasts = 2000, 10 * time.Second
 	ours := b.newSubject("overload")
+	ours.Stop()
+	// With every core the replica would starve the flood, which in life comes from other machines.
+	ours.Launcher = []string{"env", fmt.Sprint("GOMAXPROCS=", max(1, runtime.NumCPU()/2))}
+	ours.Start(b)
 	ours.register(100, clients)
 	requests := func(n int) [][]byte {
 		made, err := load.CostlyRegistrations(n, ours.URL, ours.Admin)
 		b.check(err)
 		return made
 	}
-	sustainable := inTurn(rounds, func() float64 { return b.load(ours.URL, clients, http.StatusCreated, requests(3000)).PerSecond })[0]
+	sustainable := inTurn(rounds, func() float64 { return b.load(ours.URL, clients, http.StatusCreated, requests(sample)).PerSecond })[0]
 	flood := requests(int(sustainable*lasts.Seconds()) + load.FloodConnections)
 
 	waits := map[int][]float64{}
@@ -60,7 +66,7 @@ func (b *bench) overload() {
 	if len(waits) != 2 {
 		b.Fatalf("the flood got answers other than 201 and 503")
 	}
-	ours.total += rounds*3000 + len(accepted)
+	ours.total += rounds*sample + len(accepted)
 	ours.checkStored()
 
 	b.report("Overload: requests answered", float64(len(accepted)+len(refused))/took, sustainable, "/s", "sustainable", reach{})
