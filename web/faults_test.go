@@ -99,6 +99,25 @@ func TestOneFailureSparesItsBatch(t *testing.T) {
 	}
 }
 
+func TestARevocationGoesAheadOfRegistrations(t *testing.T) {
+	t.Parallel()
+	const waiting = 300 // more than a batch
+	s := newSite(t)
+	s.register("agent")
+	release := s.stall(func() { s.admin("POST /v1/agents/nobody/reinstate", nil).want(404) })
+	var requests sync.WaitGroup
+	for i := range waiting {
+		requests.Go(func() { s.admin("POST /v1/agents", newHolder(fmt.Sprint("waiting-", i)).registration()).want(201) })
+	}
+	s.until("the registrations are queued", func() bool { return s.queued() == waiting })
+	requests.Go(func() { s.revoke(api.RevokeAgent, "agent") })
+	s.until("the revocation is queued", func() bool { return s.queued() == waiting+1 })
+	release()
+	requests.Wait()
+	events := bodyOf[api.EventList](s.admin(fmt.Sprint("GET /v1/audit?limit=", waiting+1), nil)).Events
+	s.is("the first to commit", events[waiting].Type, "agent.revoked")
+}
+
 func TestACutOffReplica(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)

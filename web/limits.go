@@ -4,13 +4,10 @@ import (
 	"net/http"
 	"net/netip"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
 const (
-	// maxWorking bounds the ordinary and gateway requests at work. The rest are refused before they cost a signature.
-	maxWorking        = 1024
 	maxStreams        = 8192
 	maxStreamsPerPeer = 256
 )
@@ -29,7 +26,7 @@ type limits struct {
 	byAddress    map[class]*buckets[netip.Addr]
 	byCredential map[class]*buckets[string]
 	signIns      *buckets[netip.Addr]
-	working      atomic.Int64
+	working      map[class]*admission
 
 	mu      sync.Mutex
 	streams map[netip.Addr]int
@@ -37,7 +34,8 @@ type limits struct {
 }
 
 func newLimits(perSecond int) *limits {
-	l := &limits{byAddress: map[class]*buckets[netip.Addr]{}, byCredential: map[class]*buckets[string]{}, streams: map[netip.Addr]int{}}
+	l := &limits{byAddress: map[class]*buckets[netip.Addr]{}, byCredential: map[class]*buckets[string]{}, streams: map[netip.Addr]int{},
+		working: map[class]*admission{ordinary: {lag: socketLag}, gateway: {lag: socketLag}}}
 	if perSecond == 0 {
 		return l
 	}

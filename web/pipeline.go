@@ -68,11 +68,11 @@ func (s *Server) run(c *call, route *route) (err error) {
 		}
 	}
 	// The slot is taken after the body has come, so that slow senders hold none.
-	if route.class == ordinary || route.class == gateway {
-		defer s.limits.working.Add(-1)
-		if s.limits.working.Add(1) > maxWorking {
+	if working := s.limits.working[route.class]; working != nil {
+		if !working.enter() {
 			return errOverloaded
 		}
+		defer working.leave()
 	}
 	return route.handle(c)
 }

@@ -22,13 +22,12 @@ import (
 	"github.com/agentroot/agentroot/test/load"
 )
 
-const memoryBound = 300 << 20
-
-func expectBoundedMemory(t *testing.T, r *harness.Registry) {
+// expectBoundedMemory holds a replica to what the manual says of so many connections.
+func expectBoundedMemory(t *testing.T, r *harness.Registry, connections int) {
 	t.Helper()
-	peak := r.PeakMemory(t)
-	if t.Logf("peak memory: %d MB", peak>>20); peak > memoryBound {
-		t.Errorf("that is over %d MB", memoryBound>>20)
+	peak, bound := r.PeakMemory(t), 150<<20+connections*(50<<10)
+	if t.Logf("peak memory: %d MB", peak>>20); peak > bound {
+		t.Errorf("that is over %d MB", bound>>20)
 	}
 }
 
@@ -83,7 +82,7 @@ func TestTenTimesTheSustainableLoad(t *testing.T) {
 	if accepted := statuses[http.StatusCreated]; accepted == 0 || statuses[http.StatusServiceUnavailable] < accepted {
 		t.Error("a replica must go on working, and refuse the excess rather than queue it")
 	}
-	expectBoundedMemory(t, r)
+	expectBoundedMemory(t, r, load.FloodConnections)
 	f.check()
 }
 
@@ -158,7 +157,7 @@ func TestADatabaseThatFallsBehind(t *testing.T) {
 	t.Logf("sent %d: %d accepted, %d refused", sent.Load(), accepted.Load(), refused.Load())
 	end()
 	running.Wait()
-	expectBoundedMemory(t, f.replicas[0])
+	expectBoundedMemory(t, f.replicas[0], senders)
 	f.check()
 }
 
@@ -200,6 +199,6 @@ func TestSlowAndIdleClients(t *testing.T) {
 			conn.Close()
 		}
 	}
-	expectBoundedMemory(t, r)
+	expectBoundedMemory(t, r, files)
 	f.check()
 }
