@@ -60,7 +60,8 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 	if err != nil {
 		return api.Revoked{}, err
 	}
-	return r.commitRevocation(ctx, r.urgent, actor, req.Type, func(tx *store.Tx) (_ aip.EntryID, err error) {
+	var lost bool
+	result, err := r.commitRevocation(ctx, r.urgent, actor, req.Type, func(tx *store.Tx) (_ aip.EntryID, err error) {
 		if id.List == aip.RevokedUsers {
 			id.ID, err = resolveUser(tx, "target", id.ID)
 		} else if id.UserRef != "" {
@@ -69,8 +70,13 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 		if err != nil {
 			return id, err
 		}
+		if lost, err = r.revokeLost(tx, actor, id, reason); lost || err != nil {
+			return id, err
+		}
 		return id, r.revoke(tx, actor, req.Type, id, reason)
 	})
+	result.Unknown = err == nil && lost
+	return result, err
 }
 
 // commitRevocation commits change, and reports on the entry that it names.
@@ -120,9 +126,6 @@ func revocationTarget(req api.Revoke) (aip.EntryID, error) {
 }
 
 func (r *Registry) revoke(tx *store.Tx, actor Actor, kind string, id aip.EntryID, reason string) error {
-	if lost, err := r.revokeLost(tx, actor, id, reason); lost || err != nil {
-		return err
-	}
 	switch id.List {
 	case aip.RevokedAgents:
 		a, err := lockAgent(tx, id.ID)

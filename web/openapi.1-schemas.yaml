@@ -246,6 +246,7 @@ components:
         revoked_at: *time
         version: {<<: *count, description: "Of the list."}
         published: {type: boolean, description: "False when it is recorded, and no list with it could be signed yet."}
+        unknown: {type: boolean, description: "True when no agent here has the id or key. After a restore it may be a lost agent's, or mistyped."}
         dry_run: *flag
         count: {<<: *count, description: "Agents that matched."}
         agent_ids: {<<: *texts, description: "The first 100 of them."}

@@ -46,11 +46,12 @@ func TestRevokingWhatARestoreLost(t *testing.T) {
 
 	s.is("a lost AID", s.judgeAID(byID.record.AID), "valid")
 	first := s.revoke(api.RevokeAgent, "lost-1")
+	s.is("it is marked as unknown", first.Unknown, true)
 	s.is("a repeat", s.revoke(api.RevokeAgent, "LOST-1"), first)
 	revoke(api.RevokeAgentKey, byKey.public.Thumbprint()).want(200)
 	revoke(api.RevokeAgent, paused.id).want(200)
 	s.is("the reason of one that was suspended", s.listed(aip.RevokedAgents, paused.id), "stolen")
-	revoke(api.RevokeAgentKey, kept.public.Thumbprint()).want(200)
+	s.is("a known key is marked as unknown", s.revoke(api.RevokeAgentKey, kept.public.Thumbprint()).Unknown, false)
 	s.is("a known agent whose key is revoked", s.record(kept.id).Status, api.AgentSuspended)
 	revoke(api.RevokeAgent, "not/an/id").want(404)
 	for _, target := range []string{"lost-4", strings.Repeat("B", 43), user.public.Thumbprint(), s.list("").KeyID} {

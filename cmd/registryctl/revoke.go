@@ -131,6 +131,9 @@ func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, reque
 }
 
 func (a *app) revoked(revoked *api.Revoked, what string) error {
+	if revoked.Unknown {
+		note("Warning: the registry has no record of %s. A restore may have lost it; if you mistyped, the one you meant is still trusted.", what)
+	}
 	if !revoked.Published {
 		note("The revocation is recorded, but verifiers cannot learn of it until the registry can sign a list: see \"registryctl status\".")
 	}

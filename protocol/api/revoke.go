@@ -42,6 +42,8 @@ type Revoked struct {
 	Version   int64     `json:"version"`
 	// Published is false when the revocation is recorded, and no list with it could be signed yet.
 	Published bool `json:"published"`
+	// Unknown is true when no agent here has the id or key. After a restore it may be a lost agent's, or mistyped.
+	Unknown bool `json:"unknown,omitzero"`
 	*Matched
 }
 

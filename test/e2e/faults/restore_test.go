@@ -133,6 +133,10 @@ func restoreAgents(s *site, db *postgres) {
 	}
 
 	// The manual's remedies.
+	if out := try(s.replicas[0].Ctl(t, "revoke", "agent", "new-renewed", "--yes").CombinedOutput()).must(t); !bytes.Contains(out, []byte("has no record")) {
+		t.Errorf("revoking a lost agent gave no warning: %s", out)
+	}
+	s.expectVerdict(agents["new-renewed"].AID, aip.AgentRevoked)
 	try(c.CorrectAgent(ctx, "old-corrected", narrow)).must(t)
 	try(c.RotateAgentKey(ctx, "old-key-revoked", newKey().Public())).must(t)
 	for _, id := range []string{"old-corrected", "old-key-revoked"} {
