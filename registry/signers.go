@@ -160,7 +160,8 @@ func (r *Registry) probe(ctx context.Context, keys *keyring) (problem error) {
 }
 
 func (r *Registry) signerHealthy() bool {
-	healthy := *r.signerProblem.Load() == nil
+	problem := r.signerProblem.Load() // nil in a local command, which probes nothing
+	healthy := problem == nil || *problem == nil
 	keys := r.view().keys
 	for _, purpose := range rotating {
 		if opened, ok := r.signers.Load(keys.active(purpose).Kid()); ok && opened.(*openKey).failing.Load() {
