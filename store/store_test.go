@@ -136,3 +136,30 @@ func TestClassifyTellsAnOutageFromAWrongStatement(t *testing.T) {
 		}
 	}
 }
+
+// The registry takes any failure of this statement for a reason to weigh the batch, so no other test would notice one.
+func TestAnUnopposedBatchIsAdded(t *testing.T) {
+	t.Parallel()
+	s, now := openStore(t, pgtest.URL(t)), time.Now()
+	head, err := s.Update(t.Context(), now, func(tx *Tx) error {
+		tx.AddCredential(&Credential{Credential: api.Credential{ID: "c", Grant: api.Grant{Role: api.RoleAdmin}}}, []byte("hash"))
+		return nil
+	})
+	must(t, err)
+	for _, ids := range [][]string{{"Alone"}, {"one", "of", "several"}} {
+		newcomers := column(ids, func(id string) *Newcomer {
+			return NewNewcomer(&Agent{ID: id, AID: []byte("{}"), RequestHash: []byte(id), RegisteredBy: "c", ExpiresAt: now,
+				Keys: []api.AgentKey{{Thumbprint: "key-" + id}}}, api.Event{}, aip.Nonce{})
+		})
+		for _, want := range []bool{true, false} { // the second time, the ids are taken
+			if added, err := s.AddUnopposed(t.Context(), now, head, newcomers); added != want || err != nil {
+				t.Errorf("%q: added is %t, want %t (%v)", ids, added, want, err)
+			}
+		}
+	}
+	credential, err := s.Credential(t.Context(), "c")
+	must(t, err)
+	if last, _, err := s.Agent(t.Context(), "several"); err != nil || last.LogIndex != 3 || credential.Uses != 4 {
+		t.Errorf("got %+v after %d uses: %v", last, credential.Uses, err)
+	}
+}

@@ -87,19 +87,21 @@ func TestTheLongestIdleConnectionMakesRoom(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		connections := newConnections()
 		connections.limit = 3
-		arrive := func(states ...http.ConnState) *closingConn {
+		begin, end := (*exchange).begin, (*exchange).end
+		arrive := func(steps ...func(*exchange)) *closingConn {
 			conn := &closingConn{}
-			for _, state := range append([]http.ConnState{http.StateNew}, states...) {
-				connections.track(conn, state)
+			e := &exchange{all: connections, conn: connections.accept(t.Context(), conn).Value(connKey{}).(*connection)}
+			for _, step := range steps {
+				step(e)
 			}
 			synctest.Wait()
 			return conn
 		}
-		busy, idle, silent := arrive(http.StateActive), arrive(http.StateActive, http.StateIdle), arrive()
-		if arrive(http.StateActive).closed || busy.closed || !idle.closed || silent.closed {
+		busy, idle, silent := arrive(begin), arrive(begin, end), arrive()
+		if arrive(begin).closed || busy.closed || !idle.closed || silent.closed {
 			t.Fatal("the idle connection alone should have been closed")
 		}
-		if arrive(http.StateActive).closed || !silent.closed || !arrive().closed || busy.closed {
+		if arrive(begin).closed || !silent.closed || !arrive().closed || busy.closed {
 			t.Fatal("with every connection at work, the newcomer should have been closed")
 		}
 		if connections.track(busy, http.StateClosed); arrive().closed {

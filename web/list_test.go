@@ -46,15 +46,15 @@ func TestListCaching(t *testing.T) {
 	s.ok(err)
 	s.is("unzipped", string(unzipped), string(plain.body))
 
-	// A quiet list is signed afresh in each window.
-	s.advance(s.Options.Registry.RevocationsTTL / 3)
-	fresh := s.verified(s.do("GET /v1/revocations", "", nil, "If-None-Match", plain.header.Get("ETag")).want(200).body)
-	s.is("the version, and a later exp", []any{fresh.Version, fresh.ExpiresAt.After(s.verified(plain.body).ExpiresAt)}, []any{revoked.Version, true})
-
 	jwks := s.do("GET /.well-known/jwks.json", "", nil).want(200, `"peac:status":"pending"`, `"aip:purpose":"root"`)
 	s.is("headers", []string{jwks.header.Get("Cache-Control"), jwks.header.Get("Access-Control-Allow-Origin")}, "[public, max-age=300 *]")
 	other.do("GET /v1/jwks", "", nil, "If-None-Match", jwks.header.Get("ETag")).want(304)
 	s.is("a root among the token keys", bytes.Contains(s.do("GET /v1/jwks?purpose=token", "", nil).want(200).body, []byte(`"root"`)), false)
+
+	// A quiet list is signed afresh in each window. This comes last, since so long a wait also rotates keys.
+	s.advance(s.Options.Registry.RevocationsTTL / 3)
+	fresh := s.verified(s.do("GET /v1/revocations", "", nil, "If-None-Match", plain.header.Get("ETag")).want(200).body)
+	s.is("the version, and a later exp", []any{fresh.Version, fresh.ExpiresAt.After(s.verified(plain.body).ExpiresAt)}, []any{revoked.Version, true})
 }
 
 func TestAnyListPlusItsDeltaIsTheCurrentList(t *testing.T) {

@@ -166,7 +166,7 @@ func (q quietSite) alike(a *applicant, want string, change func()) {
 }
 
 func refusedAlike(q quietSite) {
-	ctx := q.t.Context()
+	ctx, s := q.t.Context(), q.serving()
 	admit := func(q quietSite, a *applicant) { q.is("the first", q.apply(q.other, bothWays[0], a), "created") }
 	revoke := func(q quietSite, kind, target string) {
 		q.done(q.other.Revoke(ctx, q.root, api.Revoke{Type: kind, Target: target}))
@@ -219,6 +219,8 @@ func refusedAlike(q quietSite) {
 		q.run(c.name, func(q quietSite) {
 			a := q.applicant(fmt.Sprint("Refused-", i))
 			q.alike(a, c.want, func() { c.change(q, a) })
+			// A batch of several has a statement of its own.
+			q.is("beside another", q.together(s, bothWays[0], q.applicant(fmt.Sprint("Beside-", i)), a), "[created "+c.want+"]")
 		})
 	}
 }

@@ -5,8 +5,6 @@ package faults
 import (
 	"errors"
 	"fmt"
-	"net"
-	"os/exec"
 	"strings"
 	"testing"
 
@@ -84,32 +82,8 @@ func TestFailoverToLaggingStandby(t *testing.T) {
 }
 
 func TestPgBouncerInTransactionMode(t *testing.T) {
-	db, address := newPostgres(t), harness.FreeAddress(t)
-	_, dbPort, _ := net.SplitHostPort(db.address)
-	_, port, _ := net.SplitHostPort(address)
-	dir := serverDir(t, map[string]string{"users": fmt.Sprintf("%q %q\n", "agentroot", password), "pgbouncer.ini": fmt.Sprintf(`[databases]
-postgres = host=127.0.0.1 port=%s
-[pgbouncer]
-listen_addr = 127.0.0.1
-listen_port = %s
-unix_socket_dir =
-auth_type = scram-sha-256
-auth_file = users
-pool_mode = transaction
-default_pool_size = 4
-server_round_robin = 1
-`, dbPort, port)})
-	program, err := exec.LookPath("pgbouncer")
-	if err != nil {
-		program = "/usr/sbin/pgbouncer"
-	}
-	start := func() *harness.Process {
-		p := harness.Start(t, unprivileged(dir, program, "pgbouncer.ini"))
-		t.Cleanup(p.Kill) // asked nicely, it waits for its clients
-		p.AwaitListener(t, address)
-		return p
-	}
-	bouncer, url := start(), databaseURL("postgres", address)
+	url, start := newPostgres(t).pooler()
+	bouncer := start()
 	f := newFleet(t, []string{url, url})
 	f.betweenRevocations(bouncer.Kill)
 	f.expectAway(0)

@@ -137,3 +137,32 @@ func (p *postgres) await(query string) {
 		return nil
 	})
 }
+
+// pooler sets up PgBouncer in front of p, with the smallest pool that the manual allows.
+func (p *postgres) pooler() (url string, start func() *harness.Process) {
+	address := harness.FreeAddress(p.t)
+	_, dbPort, _ := net.SplitHostPort(p.address)
+	_, port, _ := net.SplitHostPort(address)
+	dir := serverDir(p.t, map[string]string{"users": fmt.Sprintf("%q %q\n", "agentroot", password), "pgbouncer.ini": fmt.Sprintf(`[databases]
+postgres = host=127.0.0.1 port=%s
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %s
+unix_socket_dir =
+auth_type = scram-sha-256
+auth_file = users
+pool_mode = transaction
+default_pool_size = 4
+server_round_robin = 1
+`, dbPort, port)})
+	program, err := exec.LookPath("pgbouncer")
+	if err != nil {
+		program = "/usr/sbin/pgbouncer"
+	}
+	return databaseURL("postgres", address), func() *harness.Process {
+		bouncer := harness.Start(p.t, unprivileged(dir, program, "pgbouncer.ini"))
+		p.t.Cleanup(bouncer.Kill) // asked nicely, it waits for its clients
+		bouncer.AwaitListener(p.t, address)
+		return bouncer
+	}
+}

@@ -3,9 +3,6 @@
 package faults
 
 import (
-	"fmt"
-	"net"
-	"os/exec"
 	"strings"
 	"testing"
 
@@ -16,33 +13,6 @@ import (
 
 const restoreInPlace = "registry restore --revocations revocations.json --jwks jwks.json"
 
-// pooled puts PgBouncer in front of p, with the smallest pool that the manual allows, and returns its address.
-func (p *postgres) pooled() string {
-	address := harness.FreeAddress(p.t)
-	_, dbPort, _ := net.SplitHostPort(p.address)
-	_, port, _ := net.SplitHostPort(address)
-	dir := serverDir(p.t, map[string]string{"users": fmt.Sprintf("%q %q\n", "agentroot", password), "pgbouncer.ini": fmt.Sprintf(`[databases]
-postgres = host=127.0.0.1 port=%s
-[pgbouncer]
-listen_addr = 127.0.0.1
-listen_port = %s
-unix_socket_dir =
-auth_type = scram-sha-256
-auth_file = users
-pool_mode = transaction
-default_pool_size = 4
-server_round_robin = 1
-`, dbPort, port)})
-	program, err := exec.LookPath("pgbouncer")
-	if err != nil {
-		program = "/usr/sbin/pgbouncer"
-	}
-	bouncer := harness.Start(p.t, unprivileged(dir, program, "pgbouncer.ini"))
-	p.t.Cleanup(bouncer.Kill)
-	bouncer.AwaitListener(p.t, address)
-	return address
-}
-
 func TestRestoreRefusesWhileAReplicaServes(t *testing.T) {
 	for name, urls := range map[string]func(*postgres) (replicas, restore string){
 		"as a role that cannot see the replicas' queries": func(db *postgres) (string, string) {
@@ -50,7 +20,8 @@ func TestRestoreRefusesWhileAReplicaServes(t *testing.T) {
 			return db.url() + "&application_name=another", strings.Replace(db.url(), "agentroot:", "operator:", 1)
 		},
 		"behind PgBouncer, whose sessions outlive the replicas": func(db *postgres) (string, string) {
-			url := databaseURL("postgres", db.pooled())
+			url, start := db.pooler()
+			start()
 			return url, url
 		},
 	} {
