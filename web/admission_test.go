@@ -2,10 +2,15 @@ package web
 
 import (
 	"errors"
+	"net"
+	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/labstack/echo/v4"
 )
 
 // room counts the requests that a takes at once.
@@ -57,6 +62,30 @@ func TestAdmissionFollowsTheProcessors(t *testing.T) {
 		close(lags)
 		if synctest.Wait(); a.adapting.Load() || a.withheld.Load() != 0 {
 			t.Errorf("with the load gone, it still withholds %d", a.withheld.Load())
+		}
+	})
+}
+
+// stalledReader is a client that never reads its response.
+type stalledReader struct {
+	*httptest.ResponseRecorder
+	gone <-chan struct{}
+}
+
+func (r stalledReader) Write([]byte) (int, error) {
+	<-r.gone
+	return 0, net.ErrClosed
+}
+
+func TestSlowReadersHoldNoRoom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &Server{limits: newLimits(0)}
+		c := &call{server: s, Context: echo.New().NewContext(httptest.NewRequest(http.MethodGet, "/", nil), stalledReader{httptest.NewRecorder(), t.Context().Done()})}
+		go func() {
+			_ = s.run(c, &route{class: ordinary, handle: func(c *call) error { return c.reply(http.StatusOK, "unread") }})
+		}()
+		if synctest.Wait(); !c.Response().Committed || s.limits.working[ordinary].working.Load() != 0 {
+			t.Error("a request that waits for its reader still counts as at work")
 		}
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"runtime/debug"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/labstack/echo/v4"
@@ -72,7 +73,10 @@ func (s *Server) run(c *call, route *route) (err error) {
 		if !working.enter() {
 			return errOverloaded
 		}
-		defer working.leave()
+		// Likewise it is given back as the answer starts, so that slow readers hold none.
+		leave := sync.OnceFunc(working.leave)
+		c.Response().Before(leave)
+		defer leave()
 	}
 	return route.handle(c)
 }
