@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/agentroot/agentroot/internal/pgtest"
@@ -161,5 +162,17 @@ func TestAnUnopposedBatchIsAdded(t *testing.T) {
 	must(t, err)
 	if last, _, err := s.Agent(t.Context(), "several"); err != nil || last.LogIndex != 3 || credential.Uses != 4 {
 		t.Errorf("got %+v after %d uses: %v", last, credential.Uses, err)
+	}
+}
+
+func TestCommitsStayDurableWhenTheServerStopsCaring(t *testing.T) {
+	t.Parallel()
+	url := pgtest.URL(t)
+	for setting, want := range map[string]string{"": "on session", "&synchronous_commit=off": "on session", "&synchronous_commit=local": "local session"} {
+		// A reload of the server's settings changes no value that the session has set.
+		got, err := one(t.Context(), openStore(t, url+setting).writer, pgx.RowTo[string], `SELECT setting || ' ' || source FROM pg_settings WHERE name = 'synchronous_commit'`)
+		if got != want || err != nil {
+			t.Errorf("%q: got %q, want %q (%v)", setting, got, want, err)
+		}
 	}
 }

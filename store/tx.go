@@ -11,10 +11,10 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
-// safeguards keeps a frozen replica from holding a lock for good, and makes a commit reach the disk.
-// It holds for the session or, with true as its argument, for the transaction.
+// safeguards keeps a frozen replica from holding a lock for good, and makes a commit reach the disk,
+// whatever the server's settings are or become. It holds for the session or, with true as its argument, for the transaction.
 const safeguards = `SELECT set_config('idle_in_transaction_session_timeout', '5s', $1),
-	CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', $1) END`
+	set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), $1)`
 
 // Tx is a transaction that holds the head's lock. No other writer runs, so what it reads stays true.
 // Writes wait to travel with the next read or the commit, and their errors appear there.
