@@ -11,6 +11,8 @@ const (
 	queueSize = 1024
 	// A batch is bounded so that a revocation never waits long for the one before it.
 	maxBatch = 256
+	// Fewer than this are not worth a second transaction.
+	minSplit = 24
 	// Each change takes a savepoint, and PostgreSQL slows down beyond 64 in a transaction.
 	maxChanges = 32
 )
@@ -102,9 +104,11 @@ func (r *Registry) runCommitter() {
 func (r *Registry) queued() int { return len(r.urgent) + len(r.normal) }
 
 func (r *Registry) nextBatch() (batch []*job) {
-	changes := 0
+	// Clients that wait for their answers form two groups, one being signed while the other commits.
+	// Evening the two out keeps both this process and the database at work.
+	changes, limit := 0, min(maxBatch, max(minSplit, (r.lastBatch+r.queued()+1)/2))
 	for _, queue := range []chan *job{r.urgent, r.normal} {
-		for len(queue) > 0 && len(batch) < maxBatch && changes < maxChanges {
+		for len(queue) > 0 && len(batch) < limit && changes < maxChanges {
 			j := <-queue
 			if batch = append(batch, j); j.change != nil {
 				changes++
@@ -117,6 +121,7 @@ func (r *Registry) nextBatch() (batch []*job) {
 // commitBatch answers each job, and releases r.committing. No one caller's context may end a transaction.
 func (r *Registry) commitBatch(batch []*job) {
 	defer r.committing.Unlock()
+	r.lastBatch = len(batch)
 	r.metrics.batchSize.Observe(float64(len(batch)))
 	head, err := r.transact(r.background, batch)
 	for _, j := range batch {

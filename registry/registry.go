@@ -57,6 +57,7 @@ type Registry struct {
 	urgent, normal chan *job
 	wake           chan struct{} // tells the committer of a job in either
 	committing     sync.Mutex    // held for each transaction
+	lastBatch      int           // its size, under that lock
 	checked        checkedRows
 	credentials    sync.Map // secret's hash → cachedCredential
 	signers        sync.Map // kid → *openKey
