@@ -53,6 +53,9 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 	if err != nil {
 		return api.Revoked{}, err
 	}
+	if req.Lost && req.Type != api.RevokeAgent && req.Type != api.RevokeAgentKey {
+		return api.Revoked{}, invalid("lost goes with the types agent and agent_key alone: nothing was revoked")
+	}
 	if req.Type == api.RevokeAgents {
 		return r.revokeMany(ctx, actor, req, reason)
 	}
@@ -60,8 +63,7 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 	if err != nil {
 		return api.Revoked{}, err
 	}
-	var lost bool
-	result, err := r.commitRevocation(ctx, r.urgent, actor, req.Type, func(tx *store.Tx) (_ aip.EntryID, err error) {
+	return r.commitRevocation(ctx, r.urgent, actor, req.Type, func(tx *store.Tx) (_ aip.EntryID, err error) {
 		if id.List == aip.RevokedUsers {
 			id.ID, err = resolveUser(tx, "target", id.ID)
 		} else if id.UserRef != "" {
@@ -70,13 +72,13 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 		if err != nil {
 			return id, err
 		}
-		if lost, err = r.revokeLost(tx, actor, id, reason); lost || err != nil {
-			return id, err
+		if req.Lost { // only when asked, or a mistyped id would pass for revoked
+			if lost, err := r.revokeLost(tx, actor, id, reason); lost || err != nil {
+				return id, err
+			}
 		}
 		return id, r.revoke(tx, actor, req.Type, id, reason)
 	})
-	result.Unknown = err == nil && lost
-	return result, err
 }
 
 // commitRevocation commits change, and reports on the entry that it names.

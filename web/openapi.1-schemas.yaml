@@ -232,6 +232,7 @@ components:
         session_id: &targetAlias {type: string, description: "AIP's spelling of `target`."}
         token_nonce: *targetAlias
         user_ref: {type: string, description: "Limits the type `delegation` to one issuer."}
+        lost: {type: boolean, description: "With the types `agent` and `agent_key`: also take a target that the registry does not know, while a restore may have lost it."}
         prefix: &filter {type: string, description: "A filter of the type `agents`. All that are set must match."}
         operator: *filter
         registered_by: *filter
@@ -246,7 +247,6 @@ components:
         revoked_at: *time
         version: {<<: *count, description: "Of the list."}
         published: {type: boolean, description: "False when it is recorded, and no list with it could be signed yet."}
-        unknown: {type: boolean, description: "True when no agent here has the id or key. After a restore it may be a lost agent's, or mistyped."}
         dry_run: *flag
         count: {<<: *count, description: "Agents that matched."}
         agent_ids: {<<: *texts, description: "The first 100 of them."}

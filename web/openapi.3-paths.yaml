@@ -287,7 +287,7 @@ paths:
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Revoke"}}}}
       responses:
         "200": {description: "It is recorded. A repeat is harmless.", content: {application/json: {schema: {$ref: "#/components/schemas/Revoked"}}}}
-        "404": {description: "The agent, key or user is unknown. After a restore, an unknown agent or agent's key is revoked instead, while AIDs that the backup lacked may be valid.", content: *problemBody}
+        "404": {description: "The agent, key or user is unknown. After a restore, see `lost`.", content: *problemBody}
         default: *problem
   /v1/revocations:
     get:

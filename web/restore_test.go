@@ -28,7 +28,7 @@ func TestRevokingWhatARestoreLost(t *testing.T) {
 	const life = 24 * time.Hour
 	s := newSite(t, func(o *registrytest.Options) { o.Registry.AIDTTL = life })
 	revoke := func(kind, target string) siteReply {
-		return s.admin("POST /v1/revoke", api.Revoke{Type: kind, Target: target, Reason: "stolen"})
+		return s.admin("POST /v1/revoke", api.Revoke{Type: kind, Target: target, Reason: "stolen", Lost: true})
 	}
 	user := newHolder("user@example.com")
 	s.admin("POST /v1/users", map[string]string{"id": user.id, "public_key": user.public.PEM()}).want(201)
@@ -45,13 +45,14 @@ func TestRevokingWhatARestoreLost(t *testing.T) {
 	s = s.sibling()
 
 	s.is("a lost AID", s.judgeAID(byID.record.AID), "valid")
-	first := s.revoke(api.RevokeAgent, "lost-1")
-	s.is("it is marked as unknown", first.Unknown, true)
-	s.is("a repeat", s.revoke(api.RevokeAgent, "LOST-1"), first)
+	s.admin("POST /v1/revoke", api.Revoke{Type: api.RevokeAgent, Target: "lost-1"}).want(404) // it may be mistyped
+	revoke(api.RevokeToken, "nonce").want(400, "lost goes with")
+	first := bodyOf[api.Revoked](revoke(api.RevokeAgent, "lost-1").want(200))
+	s.is("a repeat", bodyOf[api.Revoked](revoke(api.RevokeAgent, "LOST-1")), first)
 	revoke(api.RevokeAgentKey, byKey.public.Thumbprint()).want(200)
 	revoke(api.RevokeAgent, paused.id).want(200)
 	s.is("the reason of one that was suspended", s.listed(aip.RevokedAgents, paused.id), "stolen")
-	s.is("a known key is marked as unknown", s.revoke(api.RevokeAgentKey, kept.public.Thumbprint()).Unknown, false)
+	revoke(api.RevokeAgentKey, kept.public.Thumbprint()).want(200)
 	s.is("a known agent whose key is revoked", s.record(kept.id).Status, api.AgentSuspended)
 	revoke(api.RevokeAgent, "not/an/id").want(404)
 	for _, target := range []string{"lost-4", strings.Repeat("B", 43), user.public.Thumbprint(), s.list("").KeyID} {
@@ -72,7 +73,7 @@ func TestRevokingWhatARestoreLost(t *testing.T) {
 	})
 	revoke(api.RevokeAgent, spared.id).want(404)
 	revoke(api.RevokeAgentKey, spared.public.Thumbprint()).want(404)
-	s.is("a late repeat", s.revoke(api.RevokeAgent, "lost-1").RevokedAt, first.RevokedAt)
+	s.is("a late repeat", bodyOf[api.Revoked](revoke(api.RevokeAgent, "lost-1")).RevokedAt, first.RevokedAt)
 	s.admin("POST /v1/agents", newHolder(byID.id).registration()).want(409, "agent_id_taken")
 	s.admin("POST /v1/agents", byKey.registration()).want(409, "key_taken")
 }

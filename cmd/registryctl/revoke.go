@@ -18,6 +18,7 @@ type revokeCmd struct {
 	RegisteredBy string `placeholder:"ID" help:"For agents: those that this credential registered."`
 	DryRun       bool   `help:"For agents: show which match, and revoke none."`
 	UserRef      string `placeholder:"REF" help:"For a delegation: only this issuer's."`
+	Lost         bool   `help:"For an agent or its key, after a restore: revoke it although the registry does not know it. A mistyped one is revoked too."`
 }
 
 var consequences = map[string]string{
@@ -30,7 +31,7 @@ var consequences = map[string]string{
 }
 
 func (r *revokeCmd) Run(ctx context.Context, a *app) error {
-	request := api.Revoke{Type: strings.ReplaceAll(r.Type, "-", "_"), Reason: r.Reason, UserRef: r.UserRef,
+	request := api.Revoke{Type: strings.ReplaceAll(r.Type, "-", "_"), Reason: r.Reason, UserRef: r.UserRef, Lost: r.Lost,
 		Prefix: r.Prefix, Operator: r.Operator, RegisteredBy: r.RegisteredBy}
 	switch many, filtered := request.Type == api.RevokeAgents, r.Prefix+r.Operator+r.RegisteredBy != ""; {
 	case many && (!filtered || r.Target != ""):
@@ -41,6 +42,8 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 		return cli.Usagef("say which %s to revoke", r.Type)
 	case r.UserRef != "" && request.Type != api.RevokeDelegation:
 		return cli.Usagef("--user-ref is for \"revoke delegation\" alone")
+	case r.Lost && request.Type != api.RevokeAgent && request.Type != api.RevokeAgentKey:
+		return cli.Usagef("--lost is for \"revoke agent\" and \"revoke agent-key\" alone")
 	}
 	c, err := a.connect()
 	if err != nil {
@@ -131,9 +134,6 @@ func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, reque
 }
 
 func (a *app) revoked(revoked *api.Revoked, what string) error {
-	if revoked.Unknown {
-		note("Warning: the registry has no record of %s. A restore may have lost it; if you mistyped, the one you meant is still trusted.", what)
-	}
 	if !revoked.Published {
 		note("The revocation is recorded, but verifiers cannot learn of it until the registry can sign a list: see \"registryctl status\".")
 	}

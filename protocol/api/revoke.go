@@ -26,6 +26,9 @@ type Revoke struct {
 	// UserRef limits a RevokeDelegation to one issuer.
 	UserRef string `json:"user_ref,omitzero"`
 
+	// Lost lets a RevokeAgent or RevokeAgentKey name what the registry does not know, since a restore may have lost it.
+	Lost bool `json:"lost,omitzero"`
+
 	// RevokeAgents takes these in place of a target. All that are set must match.
 	Prefix       string `json:"prefix,omitzero"`
 	Operator     string `json:"operator,omitzero"`
@@ -42,8 +45,6 @@ type Revoked struct {
 	Version   int64     `json:"version"`
 	// Published is false when the revocation is recorded, and no list with it could be signed yet.
 	Published bool `json:"published"`
-	// Unknown is true when no agent here has the id or key. After a restore it may be a lost agent's, or mistyped.
-	Unknown bool `json:"unknown,omitzero"`
 	*Matched
 }
 

@@ -133,9 +133,7 @@ func restoreAgents(s *site, db *postgres) {
 	}
 
 	// The manual's remedies.
-	if out := try(s.replicas[0].Ctl(t, "revoke", "agent", "new-renewed", "--yes").CombinedOutput()).must(t); !bytes.Contains(out, []byte("has no record")) {
-		t.Errorf("revoking a lost agent gave no warning: %s", out)
-	}
+	try(s.replicas[0].Ctl(t, "revoke", "agent", "new-renewed", "--lost", "--yes").Output()).must(t)
 	s.expectVerdict(agents["new-renewed"].AID, aip.AgentRevoked)
 	try(c.CorrectAgent(ctx, "old-corrected", narrow)).must(t)
 	try(c.RotateAgentKey(ctx, "old-key-revoked", newKey().Public())).must(t)
