@@ -75,7 +75,7 @@ func (r *rateLimit) UnmarshalText(text []byte) error {
 func parseNetworks(texts []string) (networks []netip.Prefix, err error) {
 	for _, text := range texts {
 		network, err := netip.ParsePrefix(strings.TrimSpace(text))
-		if address, alone := netip.ParseAddr(strings.TrimSpace(text)); alone == nil {
+		if address, alone := netip.ParseAddr(strings.TrimSpace(text)); alone == nil && !strings.Contains(text, "/") { // a zone would swallow the length
 			network, err = address.Prefix(address.BitLen())
 		}
 		if network.Addr().Is4In6() { // as some logs show a peer, which is compared in its IPv4 form

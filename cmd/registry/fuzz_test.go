@@ -12,7 +12,7 @@ import (
 // FuzzFlagValues gives one text to the reader of every flag that has its own.
 func FuzzFlagValues(f *testing.F) {
 	for _, seed := range []string{
-		"on", "off", "0", "250", " 10.1.2.3/8", "fe80::1%eth0", "::ffff:10.0.0.1", "::ffff:10.0.0.0/104", "::ffff:10.0.0.0/8", "::/0",
+		"on", "off", "0", "250", " 10.1.2.3/8", "fe80::1%eth0", "::ffff:10.0.0.1", "::ffff:10.0.0.0/104", "::ffff:10.0.0.0/8", "::/0", "::f%/", "fe80::%eth0/10",
 		"HTTPS://Registry.Example.com:8443/a%20b//", "http://[::1]", "https://user@example.com", "registry.example.com",
 	} {
 		f.Add(seed)
@@ -42,8 +42,8 @@ func checkTrustedProxy(t *testing.T, text string) {
 		return
 	}
 	written, _, hasLength := strings.Cut(strings.TrimSpace(text), "/")
-	peer := netip.MustParseAddr(written)
-	if hasLength = hasLength && peer.Zone() == ""; !networks[0].Contains(peer.Unmap().WithZone("")) || (!hasLength && !networks[0].IsSingleIP()) {
+	peer, err := netip.ParseAddr(written)
+	if err != nil || (hasLength && peer.Zone() != "") || !networks[0].Contains(peer.Unmap().WithZone("")) || (!hasLength && !networks[0].IsSingleIP()) {
 		t.Fatalf("--trusted-proxy %q is read as %v", text, networks)
 	}
 }
