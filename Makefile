@@ -3,8 +3,9 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo deve
 LINTER  := .tools/golangci-lint-v2.15.0/golangci-lint
 NFPM    := .tools/nfpm-v2.48.0/nfpm
 PREFIX  ?= /usr/local
+FUZZTIME ?= 3m
 
-.PHONY: build install package run test test-e2e lint bench clean
+.PHONY: build install package run test test-e2e lint fuzz bench clean
 
 build:
 	go build -trimpath -ldflags '-X $(MODULE)/internal/cli.version=$(VERSION)' -o bin/ ./cmd/...
@@ -43,6 +44,10 @@ lint: $(LINTER)
 
 $(LINTER):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+# `make test` runs only the seeds.
+fuzz:
+	scripts/fuzz $(FUZZTIME)
 
 bench:
 	@scripts/need postgresql softhsm gcc cfssl nginx

@@ -138,3 +138,28 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+// FuzzSecretsAndPEM wants a secret to be a whole line of its file, and PEM to lose only what stands before a line.
+func FuzzSecretsAndPEM(f *testing.F) {
+	for _, seed := range []string{"1234\r\n\r\n", `" 12"`, " 12", "1\n2", "  -----END A-----\ufeff-----BEGIN B-----\n\tAAAA"} {
+		f.Add([]byte(seed))
+	}
+	path, blanks := filepath.Join(f.TempDir(), "a file"), strings.NewReplacer(" ", "", "\t", "", "\n", "", "\ufeff", "")
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if err := os.WriteFile(path, data, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		text, err := Read(path)
+		if err != nil {
+			return
+		}
+		if secret, err := ReadSecret(path); err == nil {
+			if whole := strings.TrimSpace(string(text)); strings.Contains(secret, "\n") || (secret != whole && `"`+secret+`"` != whole) {
+				t.Fatalf("the secret of %q is read as %q", text, secret)
+			}
+		}
+		if pem, err := ReadPEM(path); err != nil || blanks.Replace(string(pem)) != blanks.Replace(string(text)) || bytes.Contains(pem, []byte("\n ")) {
+			t.Fatalf("%q is read as %q: %v", text, pem, err)
+		}
+	})
+}
