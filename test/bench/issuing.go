@@ -1,13 +1,16 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"net/http"
 	"os"
 	"os/exec"
 	"slices"
+	"time"
 
 	"github.com/agentroot/agentroot/internal/hsmtest"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/load"
 )
 
@@ -19,22 +22,22 @@ func (b *bench) issuing() {
 	software.register(2000, clients)
 	token.register(2000, clients)
 
-	var latencies []float64
+	var latencies, logLags []float64
 	measurements := []func() float64{
 		func() float64 {
-			r := software.register(30_000, clients)
-			latencies = append(latencies, r.Latencies...)
+			r := software.register(15_000, clients)
+			latencies, logLags = append(latencies, r.Latencies...), append(logLags, software.logLag())
 			return r.PerSecond
 		},
-		func() float64 { return software.register(3000, 1).PerSecond },
-		func() float64 { return token.register(15_000, clients).PerSecond },
-		func() float64 { return software.issueTokens(20_000) },
+		func() float64 { return software.register(1500, 1).PerSecond },
+		func() float64 { return token.register(8000, clients).PerSecond },
+		func() float64 { return software.issueTokens(10_000) },
 	}
 	concurrencies := []int{1, 2, 3, 4, 8}
 	for _, n := range concurrencies {
-		measurements = append(measurements, func() float64 { return peer.issue(3000, n).PerSecond })
+		measurements = append(measurements, func() float64 { return peer.issue(1500, n).PerSecond })
 	}
-	rates := inTurn(rounds, measurements...)
+	rates := inTurn(3*rounds, measurements...) // these ratios are the closest to their aims
 	peer.checkStored()
 	software.checkStored()
 	token.checkStored()
@@ -43,9 +46,23 @@ func (b *bench) issuing() {
 	atBest := fmt.Sprintf("cfssl, %d clients", concurrencies[slices.Index(rates[4:], best)])
 	b.report("Registrations, software key, 64 clients", rates[0], best, "/s", atBest, reach{least: 5})
 	b.report("  their p99", percentile(latencies, 99), median(latencies), " ms", "median", reach{most: 5})
+	b.report("  until a checkpoint has them all, the slowest", slices.Max(logLags), 2000, " ms", "promised", reach{most: 1})
 	b.report("Registrations, 1 client", rates[1], rates[4], "/s", "cfssl, 1 client", reach{least: 1})
 	b.report("Registrations, SoftHSM P-256", rates[2], best, "/s", atBest, reach{least: 2.5})
 	b.report("Tokens, each with its own assertion", rates[3], best, "/s", atBest, reach{least: 3})
+}
+
+// logLag measures the time until the log's checkpoint covers the whole journal.
+func (s *subject) logLag() float64 {
+	start := time.Now()
+	size := fmt.Appendf(nil, "\n%d\n", s.b.count(s.database, `SELECT size FROM head`))
+	harness.Eventually(s.b, "a checkpoint", func() error {
+		if checkpoint, _ := s.call("GET", "/v1/log/checkpoint", "", nil); !bytes.Contains(checkpoint, size) {
+			return fmt.Errorf("it is still %s", checkpoint)
+		}
+		return nil
+	})
+	return load.Milliseconds(time.Since(start))
 }
 
 func (s *subject) issueTokens(n int) float64 {
