@@ -8,23 +8,25 @@ import (
 // startChores starts the background work. Every replica does all of it, and each chore is safe to
 // run twice at once or to lose halfway, so recovery after a crash is just its next round.
 func (r *Registry) startChores(ctx context.Context) {
-	for _, chore := range []struct {
+	for i, chore := range []struct {
 		name  string
 		every time.Duration
 		run   func(context.Context) error
 	}{
+		{"extend the log", 250 * time.Millisecond, r.growTree},
 		{"check the signer", time.Second, r.probeSigners},
 		{"rotate and retire keys", 250 * time.Millisecond, r.advanceKeys},
 		{"destroy ended keys", 2 * time.Second, r.destroyDoomed},
 		{"sign AIDs again", 100 * time.Millisecond, r.resigner()},
 		{"tend the revocation list", 500 * time.Millisecond, r.tendList},
 		{"sign the full list", time.Second, r.listKeeper()},
-		{"extend the log", 250 * time.Millisecond, r.growTree},
 		{"sweep nonces", 10 * time.Second, r.sweep},
 		{"free abandoned locks", 2 * time.Second, r.store.FreeAbandonedLocks},
 	} {
 		r.metrics.choreErrors.WithLabelValues(chore.name) // from zero, or the first failure shows no increase
 		r.workers.Go(func() {
+			// All at once they would each open a connection, and PostgreSQL starts a process for each.
+			pause(ctx, time.Duration(i)*30*time.Millisecond)
 			for failures := 0; ; {
 				if r.view().cutOff == nil {
 					failures = r.report(ctx, chore.name, failures, chore.run(ctx))
