@@ -18,7 +18,8 @@ func (r *Registry) admitUnopposed(ctx context.Context, held *view, jobs []*job) 
 	newcomers := make([]*store.Newcomer, len(jobs))
 	for i, j := range jobs {
 		reg, credential := j.registration, j.registration.actor.Credential
-		if usable(credential, now) != nil || reg.keys != held.keys || reg.attestation != "" || credential.MaxUses != nil {
+		live := usable(credential, now) == nil
+		if !live || reg.keys != held.keys || reg.attestation != "" || credential.MaxUses != nil {
 			return false, nil
 		}
 		seen[strings.ToLower(reg.agent.ID)], seen[reg.agent.Key().Thumbprint] = true, true
