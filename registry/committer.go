@@ -86,7 +86,7 @@ func (r *Registry) enqueue(queue chan *job, j *job) error {
 	}
 }
 
-// runCommitter takes whatever is waiting, without a timer, so the lock and the fsync are paid once a batch.
+// runCommitter takes what is waiting, without a timer, so the lock and the fsync are paid once a batch.
 func (r *Registry) runCommitter() {
 	for {
 		select {
