@@ -133,8 +133,6 @@ func restoreAgents(s *site, db *postgres) {
 	}
 
 	// The manual's remedies.
-	try(s.replicas[0].Ctl(t, "revoke", "agent", "new-renewed", "--lost", "--yes").Output()).must(t)
-	s.expectVerdict(agents["new-renewed"].AID, aip.AgentRevoked)
 	try(c.CorrectAgent(ctx, "old-corrected", narrow)).must(t)
 	try(c.RotateAgentKey(ctx, "old-key-revoked", newKey().Public())).must(t)
 	for _, id := range []string{"old-corrected", "old-key-revoked"} {
@@ -143,7 +141,7 @@ func restoreAgents(s *site, db *postgres) {
 		}
 	}
 	try(register(ctx, c, "new-renewed", keys["new-renewed"])).must(t)
-	try(c.Revoke(ctx, api.Revoke{Type: api.RevokeAgent, Target: "new-untouched"})).must(t)
+	try(s.replicas[0].Ctl(t, "revoke", "agent", "new-untouched", "--lost", "--yes").Output()).must(t)
 	s.expectVerdict(agents["new-untouched"].AID, aip.AgentRevoked)
 	_, err = register(ctx, c, "new-untouched", newKey())
 	wantRefusal(t, "the id of a lost agent that was revoked since", err, "agent_id_taken")
