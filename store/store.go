@@ -80,7 +80,9 @@ func Open(ctx context.Context, url string) (*Store, error) {
 // connect sets the defaults of every connection, and makes the first.
 func connect(ctx context.Context, c *pgx.ConnConfig) (*pgx.Conn, error) {
 	c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
-	if c.ConnectTimeout == 0 {
+	if c.ConnectTimeout == 0 && strings.HasPrefix(c.Host, "/") && len(c.Fallbacks) == 0 {
+		c.ConnectTimeout = timeout // a local server that is slow to answer is only busy, and there is no other to try
+	} else if c.ConnectTimeout == 0 {
 		c.ConnectTimeout = 2 * time.Second // for each host, so that a silent one leaves time for the next
 	}
 	if c.RuntimeParams["application_name"] == "" {

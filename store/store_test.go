@@ -176,3 +176,13 @@ func TestCommitsStayDurableWhenTheServerStopsCaring(t *testing.T) {
 		}
 	}
 }
+
+func TestALoneLocalServerGetsTimeToAnswer(t *testing.T) {
+	t.Parallel()
+	url := pgtest.URL(t)
+	for setting, want := range map[string]time.Duration{"": timeout, "&connect_timeout=30": 30 * time.Second} {
+		if got := openStore(t, url+setting).core.Config().ConnConfig.ConnectTimeout; got != want {
+			t.Errorf("%q: a connection gets %v, want %v", setting, got, want)
+		}
+	}
+}

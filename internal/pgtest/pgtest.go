@@ -72,9 +72,8 @@ func copyOf(t testing.TB, template func() (string, error)) string {
 	return urlOf(name)
 }
 
-// urlOf gives a connection time: on a busy machine, the store's two seconds would pass for an outage.
 func urlOf(name string) string {
-	return strings.Replace(shared.server.URL(), "/postgres?", "/"+name+"?connect_timeout=30&", 1)
+	return strings.Replace(shared.server.URL(), "/postgres?", "/"+name+"?", 1)
 }
 
 func create(template string) (name string, err error) {
