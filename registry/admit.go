@@ -18,7 +18,7 @@ func (r *Registry) admitUnopposed(ctx context.Context, held *view, jobs []*job) 
 	newcomers := make([]*store.Newcomer, len(jobs))
 	for i, j := range jobs {
 		reg, credential := j.registration, j.registration.actor.Credential
-		live := usable(credential, now) == nil
+		live := usable(&store.Credential{Credential: *credential}, now) == nil
 		if !live || reg.keys != held.keys || reg.attestation != "" || credential.MaxUses != nil {
 			return false, nil
 		}
@@ -63,10 +63,7 @@ func admit(tx *store.Tx, jobs []*job) error {
 
 func (reg *registration) decide(tx *store.Tx, state store.Admissions) error {
 	a, credential := &reg.agent, state.Credentials[reg.agent.RegisteredBy]
-	if credential == nil {
-		return errCredential
-	}
-	if err := usable(&credential.Credential, tx.Now); err != nil {
+	if err := usable(credential, tx.Now); err != nil {
 		return err
 	}
 	id := strings.ToLower(a.ID)

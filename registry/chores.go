@@ -13,7 +13,7 @@ func (r *Registry) startChores(ctx context.Context) {
 		every time.Duration
 		run   func(context.Context) error
 	}{
-		{"extend the log", 250 * time.Millisecond, r.growTree},
+		{"extend the log", 250 * time.Millisecond, r.growTree}, // first, since a new log has no checkpoint before it
 		{"check the signer", time.Second, r.probeSigners},
 		{"rotate and retire keys", 250 * time.Millisecond, r.advanceKeys},
 		{"destroy ended keys", 2 * time.Second, r.destroyDoomed},

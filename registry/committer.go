@@ -41,7 +41,7 @@ func (r *Registry) commitOn(ctx context.Context, queue chan *job, actor Actor, c
 			if err != nil {
 				return err
 			}
-			if err := usable(&credential.Credential, tx.Now); err != nil {
+			if err := usable(credential, tx.Now); err != nil {
 				return err
 			}
 		}

@@ -44,7 +44,7 @@ func (r *Registry) Authenticate(ctx context.Context, secret string) (*api.Creden
 	} else if err != nil {
 		return nil, err
 	}
-	if err := usable(&c.Credential, r.config.Now()); err != nil {
+	if err := usable(c, r.config.Now()); err != nil {
 		r.credentials.Delete(hash)
 		return nil, err
 	}
@@ -56,15 +56,17 @@ func (r *Registry) Authenticate(ctx context.Context, secret string) (*api.Creden
 // It may be a moment behind another replica's revocation, which every write checks again at its commit.
 func (r *Registry) Recognize(secret string) *api.Credential {
 	if cached, ok := r.credentials.Load(sha256.Sum256([]byte(secret))); ok {
-		if c := cached.(cachedCredential); c.version == r.view().head.CredentialsVersion && usable(&c.Credential.Credential, r.config.Now()) == nil {
+		if c := cached.(cachedCredential); c.version == r.view().head.CredentialsVersion && usable(c.Credential, r.config.Now()) == nil {
 			return &c.Credential.Credential
 		}
 	}
 	return nil
 }
 
-func usable(c *api.Credential, now time.Time) error {
+func usable(c *store.Credential, now time.Time) error {
 	switch {
+	case c == nil:
+		return errCredential
 	case !c.RevokedAt.IsZero():
 		return refuse(Unauthenticated, "invalid_credential", "the credential was revoked at %s: ask an admin for another", stamp(c.RevokedAt))
 	case !c.ExpiresAt.IsZero() && !now.Before(c.ExpiresAt):

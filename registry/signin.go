@@ -54,7 +54,7 @@ func (r *Registry) holder(ctx context.Context, p pass, secret string, read func(
 	} else if err != nil {
 		return nil, err
 	}
-	if err := usable(&c.Credential, r.config.Now()); err != nil {
+	if err := usable(c, r.config.Now()); err != nil {
 		return nil, err
 	}
 	return &c.Credential, nil
