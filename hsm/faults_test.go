@@ -14,8 +14,8 @@ import (
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/internal/cryptoki"
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 func eventually(t *testing.T, what string, condition func() bool) {

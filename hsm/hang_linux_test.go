@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 // hang locks one of the token's files, so that SoftHSM blocks when it next needs the file.

@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 var (

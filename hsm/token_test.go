@@ -15,8 +15,8 @@ import (
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/internal/cryptoki"
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/internal/jose"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 func openToken(t *testing.T, cfg hsm.TokenConfig) *hsm.Token {

@@ -10,11 +10,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/aaptest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aap"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/aaptest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // An examSite's clock moves only when told to, so that a busy machine makes no proof late.

@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestListCaching(t *testing.T) {

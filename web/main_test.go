@@ -4,8 +4,8 @@ import (
 	"os"
 	"testing"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/registrytest"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestMain(m *testing.M) {

@@ -9,11 +9,11 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // A quietSite's replicas neither poll nor do chores, so each knows only what was so at its start. Its clock stands still.

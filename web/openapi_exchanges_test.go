@@ -11,12 +11,12 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/protocol/aaip"
 	"github.com/agentroot/agentroot/protocol/aap"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/test/pgtest"
 )
 
 // Every described status of every operation must be seen in a real answer.

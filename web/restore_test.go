@@ -5,11 +5,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func (s site) restore(list []byte) error {

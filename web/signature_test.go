@@ -16,9 +16,9 @@ import (
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // The request spells its text and numbers one way, and RFC 8785 another. In UTF-16 order, the emoji comes before U+FB33.

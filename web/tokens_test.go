@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/internal/jose"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func (s site) jwt(token string) (jwt *jose.JWT, claims map[string]any) {

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/pgtest"
 )
 
 func TestMain(m *testing.M) {

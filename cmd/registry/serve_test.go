@@ -20,9 +20,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/pgtest"
 )
 
 // One data directory lives through it all, since making a database is slow.

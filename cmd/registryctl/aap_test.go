@@ -6,7 +6,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // TestAAPScripts stops the registry's clock, so that a busy machine makes no proof late.

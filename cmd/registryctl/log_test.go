@@ -21,11 +21,11 @@ import (
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // logBench is a registry at a URL that outlasts its restarts, its database's superuser, and an auditor's home.

@@ -21,9 +21,9 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/agentroot/agentroot/internal/cli"
-	"github.com/agentroot/agentroot/internal/cli/clitest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/test/clitest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 type suite struct{ m *testing.M }

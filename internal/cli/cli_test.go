@@ -12,7 +12,7 @@ import (
 	"github.com/alecthomas/kong"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/agentroot/agentroot/internal/cli/clitest"
+	"github.com/agentroot/agentroot/test/clitest"
 )
 
 type grammar struct {

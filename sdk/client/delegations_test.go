@@ -12,15 +12,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/aaptest"
 	"github.com/agentroot/agentroot/internal/jose"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aaip"
 	"github.com/agentroot/agentroot/protocol/aap"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/aaptest"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestADelegationFromEnrolmentToRevocation(t *testing.T) {

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/internal/jose"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestMain(m *testing.M) { os.Exit(registrytest.Main(m)) }

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/hsmtest"
 	"github.com/agentroot/agentroot/test/load"
 )
 

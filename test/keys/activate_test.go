@@ -3,9 +3,9 @@ package keys_test
 import (
 	"testing"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 // The console rotates by ActivateKey, and must get as far as registryctl does.

@@ -15,10 +15,10 @@ import (
 
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/keyfile"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func (o *operator) masterKey() string { return o.replica.Options.Registry.MasterKeyFile }

@@ -10,11 +10,11 @@ import (
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/pgtest"
 )
 
 func serve(t *testing.T, args ...string) (*harness.Registry, *operator) {

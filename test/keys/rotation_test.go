@@ -10,10 +10,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // A lazyVerifier keeps the JWKS for its full max-age, and refetches only for a key that it holds as pending.

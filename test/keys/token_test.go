@@ -6,11 +6,11 @@ import (
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 const liveHandles = `SELECT handle FROM signing_keys WHERE signer = 'pkcs11' AND status NOT IN ('retired', 'revoked') ORDER BY handle COLLATE "C"`

@@ -48,7 +48,7 @@ func under(path string, dirs ...string) bool {
 
 // forTests reports whether a package exists to support tests, and so may import anything.
 func forTests(dir string) bool {
-	return under(dir, "test", "examples") || strings.HasSuffix(dir, "test")
+	return under(dir, "test", "examples")
 }
 
 func allowed(dir, imported string) bool {

@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestWhereTheLogKeyLives(t *testing.T) {

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestOneSizeHasOneCheckpoint(t *testing.T) {

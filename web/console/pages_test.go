@@ -11,12 +11,12 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/agentroot/agentroot/hsm"
-	"github.com/agentroot/agentroot/internal/hsmtest"
-	"github.com/agentroot/agentroot/internal/pgtest"
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/pgtest"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func TestPeoplesTextStaysText(t *testing.T) {

@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 const signInForm = "<h1>Sign in"

@@ -10,9 +10,9 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/protocol/aap"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/pgtest"
 )
 
 func TestMain(m *testing.M) {

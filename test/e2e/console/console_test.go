@@ -12,11 +12,11 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/pgtest"
 )
 
 func TestMain(m *testing.M) {

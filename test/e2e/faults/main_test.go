@@ -14,12 +14,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 const audience = "https://service.example.com"

@@ -20,11 +20,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/registrytest"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/sdk/verifier"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/registrytest"
 	"github.com/agentroot/agentroot/web"
 )
 

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 const toolsURL = "https://tools.example.com"

@@ -13,11 +13,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/agentroot/agentroot/internal/hsmtest"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/store/private"
 	"github.com/agentroot/agentroot/test/harness"
+	"github.com/agentroot/agentroot/test/hsmtest"
 )
 
 func psql(t *testing.T, url string, args ...string) *exec.Cmd {

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/pgtest"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/test/pgtest"
 	"github.com/agentroot/agentroot/web"
 )
 
