@@ -10,10 +10,11 @@ import (
 	"github.com/agentroot/agentroot/internal/strictjson"
 )
 
-// In the order of their names the parts are one YAML document, so a later part may use an earlier one's anchors.
-//
-//go:embed openapi.*.yaml
-var openAPIParts embed.FS
+//go:embed openapi/*.yaml
+var openAPIFiles embed.FS
+
+// In this order the parts are one YAML document, so a later part may use an earlier one's anchors.
+var openAPIParts = []string{"schemas", "protocol-schemas", "paths", "protocol-paths", "console-paths"}
 
 func (s *Server) openAPI() func(*call) error {
 	describe := sync.OnceValues(func() ([]byte, error) { return describeAPI(s.registry.Config().PublicURL) })
@@ -29,9 +30,11 @@ func (s *Server) openAPI() func(*call) error {
 
 func describeAPI(publicURL string) ([]byte, error) {
 	var source []byte
-	parts, _ := openAPIParts.ReadDir(".") // embedded files are always there
-	for _, part := range parts {
-		text, _ := openAPIParts.ReadFile(part.Name())
+	for _, part := range openAPIParts {
+		text, err := openAPIFiles.ReadFile("openapi/" + part + ".yaml")
+		if err != nil {
+			return nil, err
+		}
 		source = append(source, text...)
 	}
 	type server struct {

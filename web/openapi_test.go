@@ -146,7 +146,7 @@ func TestOpenAPIHasEveryRoute(t *testing.T) {
 	for _, route := range web.New(d.Registry, d.Options.Web).Routed() {
 		name := shape(strings.Replace(route.Method, http.MethodHead, http.MethodGet, 1) + " " + route.Path)
 		if routed[name] = true; security[name] == "" && route.Path != "/v1/authz" { // which takes even unnamed methods
-			t.Errorf("the router has %s: describe it in web/openapi.*.yaml", name)
+			t.Errorf("the router has %s: describe it in web/openapi/", name)
 		}
 	}
 	for name := range security {

@@ -1,4 +1,4 @@
-# The routes of OAuth, the log, PEAC, AAIP and AAP. This goes on where the part before ends.
+# The routes of OAuth, the log, PEAC, AAIP and AAP. This goes on where paths.yaml ends.
   /.well-known/oauth-authorization-server:
     get:
       operationId: getServerMetadata

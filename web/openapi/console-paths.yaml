@@ -1,4 +1,4 @@
-# The console's routes. This goes on where the part before ends.
+# The console's routes. This goes on where protocol-paths.yaml ends.
   /:
     get: &frontPage
       operationId: showFrontPage

@@ -1,4 +1,4 @@
-# The schemas of PEAC, AAIP and AAP. This goes on where the part before ends.
+# The schemas of PEAC, AAIP and AAP. This goes on where schemas.yaml ends.
     PEACVerify:
       type: object
       required: [request]
