@@ -28,12 +28,12 @@ func attestationTicket(handle string) string { return "aap-attestation:" + jose.
 
 // Challenge makes an AAP challenge, which any replica can judge.
 func (r *Registry) Challenge(ctx context.Context) (aap.Challenge, error) {
-	c := aap.NewChallenge(r.config.Now())
+	c := aap.NewChallenge(r.clock.Now())
 	return c, r.putAAP(ctx, challengeTicket(c.Nonce), c, time.UnixMilli(c.ExpiresAt).Add(challengeMemory))
 }
 
 func (r *Registry) putAAP(ctx context.Context, ticket string, value any, expires time.Time) error {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return err
 	}
 	data, err := strictjson.Marshal(value)
@@ -45,8 +45,8 @@ func (r *Registry) putAAP(ctx context.Context, ticket string, value any, expires
 
 // Attest judges a proof, and uses up its challenge whatever the result. An error means that no result was reached.
 func (r *Registry) Attest(ctx context.Context, proof aap.Proof) (aap.Result, error) {
-	now := r.config.Now() // the prover does not pay for the database's time
-	if err := r.view().cutOff; err != nil {
+	now := r.clock.Now() // the prover does not pay for the database's time
+	if err := r.available(); err != nil {
 		return aap.Result{}, err
 	}
 	var challenge *aap.Challenge
@@ -69,10 +69,10 @@ func (r *Registry) Attest(ctx context.Context, proof aap.Proof) (aap.Result, err
 // readAttestation puts what a handle stands for into the AID, and does not spend it. A handle
 // that is gone is no refusal yet: this may be a repeat of the registration that spent it.
 func (r *Registry) readAttestation(ctx context.Context, reg *registration) error {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return err
 	}
-	data, err := r.store.Ticket(ctx, reg.attestation, r.config.Now())
+	data, err := r.store.Ticket(ctx, reg.attestation, r.clock.Now())
 	if errors.Is(err, store.ErrNotFound) {
 		return nil
 	} else if err != nil {

@@ -14,7 +14,7 @@ import (
 // admitUnopposed commits a batch of registrations in one round trip, if decide would have nothing to weigh.
 // With a second trip, the answer to the first waits behind every request that is being signed, while PostgreSQL idles.
 func (r *Registry) admitUnopposed(ctx context.Context, held *view, jobs []*job) (bool, error) {
-	now, seen := r.config.Now(), make(map[string]bool, 2*len(jobs))
+	now, seen := r.clock.Now(), make(map[string]bool, 2*len(jobs))
 	newcomers := make([]*store.Newcomer, len(jobs))
 	for i, j := range jobs {
 		reg, credential := j.registration, j.registration.actor.Credential

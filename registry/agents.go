@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -25,7 +26,7 @@ func (r *Registry) readAgent(ctx context.Context, id string) (*store.Agent, erro
 	if !aip.ValidAgentID(id) {
 		return nil, agentNotFound(id)
 	}
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return nil, err
 	}
 	a, head, err := r.store.Agent(ctx, id)
@@ -58,6 +59,10 @@ func statusOf(a *store.Agent, now time.Time) api.AgentStatus {
 // mayIssue is the one status check of every path that issues. Only an admin's paths allow more than active.
 func mayIssue(a *store.Agent, now time.Time, also ...api.AgentStatus) error {
 	status := statusOf(a, now)
+	if a.Unvouched && status != api.AgentRevoked {
+		return refuse(Conflict, "agent_unvouched", "a restore could not tell whether the agent %s, or its key, was revoked after the backup: "+
+			"an admin must find out, and then revoke or reinstate it", a.ID)
+	}
 	if status == api.AgentActive || (status != api.AgentRevoked && slices.Contains(also, status)) {
 		return nil
 	}
@@ -89,7 +94,60 @@ func recordAID(tx *store.Tx, a *store.Agent, event api.Event) {
 	tx.Head.AIDHorizon = later(tx.Head.AIDHorizon, a.ExpiresAt)
 }
 
-func (r *Registry) record(a *store.Agent) api.Agent {
+// shownKeys bounds the keys in a record.
+const shownKeys = 32
+
+func (r *Registry) record(ctx context.Context, a *store.Agent) (api.Agent, error) {
+	records, err := r.records(ctx, a)
+	if err != nil {
+		return api.Agent{}, err
+	}
+	return records[0], nil
+}
+
+func (r *Registry) records(ctx context.Context, agents ...*store.Agent) ([]api.Agent, error) {
+	spans := make([]store.KeySpan, len(agents))
+	for i, a := range agents {
+		spans[i] = store.KeySpan{AgentID: a.ID, From: max(0, keyCount(a)-shownKeys), To: a.ArchivedKeys}
+	}
+	archived, err := r.store.ArchivedKeys(ctx, spans...)
+	if err != nil {
+		return nil, err
+	}
+	records := make([]api.Agent, len(agents))
+	for i, a := range agents {
+		keys := slices.Concat(archived[i], a.Keys)
+		records[i] = r.describe(a, keys[max(0, len(keys)-shownKeys):])
+	}
+	return records, nil
+}
+
+func keyCount(a *store.Agent) int64 { return a.ArchivedKeys + int64(len(a.Keys)) }
+
+// AgentKeys pages through all the keys that an agent ever had, oldest first.
+func (r *Registry) AgentKeys(ctx context.Context, id string, page api.Page) (list api.AgentKeyList, err error) {
+	after, err := seqCursor(page)
+	if err != nil {
+		return list, err
+	}
+	a, err := r.readAgent(ctx, id)
+	if err != nil {
+		return list, err
+	}
+	from := min(after, keyCount(a)-1) + 1
+	to := min(from+int64(page.Limit), keyCount(a))
+	archived, err := r.store.ArchivedKeys(ctx, store.KeySpan{AgentID: a.ID, From: from, To: min(to, a.ArchivedKeys)})
+	if err != nil {
+		return list, err
+	}
+	list.Keys = slices.Concat(archived[0], a.Keys[max(0, from-a.ArchivedKeys):max(0, to-a.ArchivedKeys)])
+	if to < keyCount(a) {
+		list.NextCursor = strconv.FormatInt(to-1, 10)
+	}
+	return list, nil
+}
+
+func (r *Registry) describe(a *store.Agent, history []api.AgentKey) api.Agent {
 	document := a.AID
 	if r.view().keys.revoked(a.SigningKey) {
 		var err error
@@ -97,8 +155,9 @@ func (r *Registry) record(a *store.Agent) api.Agent {
 			document = []byte("{}")
 		}
 	}
-	return api.Agent{AgentID: a.ID, Status: statusOf(a, r.config.Now()), AID: document,
-		PublicKey: a.Key().PublicKey, Thumbprint: a.Key().Thumbprint, KeyHistory: a.Keys, LogIndex: a.LogIndex, SPIFFEID: r.spiffeID(a.ID)}
+	return api.Agent{AgentID: a.ID, Status: statusOf(a, r.clock.Now()), AID: document,
+		PublicKey: a.Key().PublicKey, Thumbprint: a.Key().Thumbprint, KeyHistory: history, OlderKeys: keyCount(a) - int64(len(history)),
+		LogIndex: a.LogIndex, SPIFFEID: r.spiffeID(a.ID), Unvouched: a.Unvouched && a.Status != api.AgentRevoked}
 }
 
 // readSigned is readAgent, with the AID first moved off a revoked key if it can be.
@@ -124,7 +183,7 @@ func (r *Registry) Agent(ctx context.Context, id string) (api.Agent, error) {
 	if err != nil {
 		return api.Agent{}, err
 	}
-	return r.record(a), nil
+	return r.record(ctx, a)
 }
 
 // freshRecord is the record of a row that was just read or written, unless its root has been revoked.
@@ -132,7 +191,7 @@ func (r *Registry) freshRecord(ctx context.Context, a *store.Agent) (api.Agent, 
 	if r.awaitsSignature(a) {
 		return r.Agent(ctx, a.ID)
 	}
-	return r.record(a), nil
+	return r.record(ctx, a)
 }
 
 // AID returns an agent's AID, exactly as it was signed.
@@ -146,7 +205,7 @@ func (r *Registry) AID(ctx context.Context, id string) ([]byte, error) {
 			_, err = storedAID(r.view().keys, a)
 		}
 		return nil, cmp.Or[error](err, refuse(Gone, "aid_withdrawn",
-			"the key that signed this AID is revoked, and the agent is %s, so it was not signed again", statusOf(a, r.config.Now())))
+			"the key that signed this AID is revoked, and the agent is %s, so it was not signed again", statusOf(a, r.clock.Now())))
 	}
 	return a.AID, nil
 }
@@ -163,27 +222,31 @@ func (r *Registry) Agents(ctx context.Context, filter api.AgentFilter, page api.
 	if err := r.sync(ctx); err != nil {
 		return api.AgentList{}, err
 	}
-	agents, err := r.store.Agents(ctx, store.AgentQuery{AgentFilter: filter, Now: r.config.Now(), After: page.Cursor}, page.Limit+1)
+	var err error
+	if filter.RegisteredBy, err = r.credentialID(ctx, "registered_by", filter.RegisteredBy); err != nil {
+		return api.AgentList{}, err
+	}
+	agents, err := r.store.Agents(ctx, store.AgentQuery{AgentFilter: filter, Now: r.clock.Now(), After: page.Cursor}, page.Limit+1)
 	if err != nil {
 		return api.AgentList{}, err
 	}
 	var list api.AgentList
 	agents, list.NextCursor = cut(agents, page, func(a *store.Agent) string { return strings.ToLower(a.ID) })
-	list.Agents = r.records(ctx, agents)
-	return list, nil
+	list.Agents, err = r.found(ctx, agents)
+	return list, err
 }
 
 // ExpiringAgents returns the active agents whose AIDs expire first, within the given time.
 func (r *Registry) ExpiringAgents(ctx context.Context, within time.Duration, limit int) ([]api.Agent, error) {
-	agents, err := r.store.ExpiringAgents(ctx, r.config.Now(), r.config.Now().Add(within), limit)
-	return r.records(ctx, agents), err
+	agents, err := r.store.ExpiringAgents(ctx, r.clock.Now(), r.clock.Now().Add(within), limit)
+	if err != nil {
+		return nil, err
+	}
+	return r.found(ctx, agents)
 }
 
-func (r *Registry) records(ctx context.Context, agents []*store.Agent) []api.Agent {
-	_ = r.resignDead(ctx, agents...) // a search works without the signer: record leaves dead signatures out
-	records := make([]api.Agent, len(agents))
-	for i, a := range agents {
-		records[i] = r.record(a)
-	}
-	return records
+// found returns the records of a search, which works without the signer: a record leaves a dead signature out.
+func (r *Registry) found(ctx context.Context, agents []*store.Agent) ([]api.Agent, error) {
+	_ = r.resignDead(ctx, agents...)
+	return r.records(ctx, agents...)
 }

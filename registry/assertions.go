@@ -24,7 +24,7 @@ func (r *Registry) verifyAssertion(assertion *aip.Assertion, id string, key aip.
 	for i, route := range routes {
 		audiences[i] = r.config.PublicURL + route
 	}
-	nonce, err := assertion.Verify(key, r.config.Now(), audiences...)
+	nonce, err := assertion.Verify(key, r.clock.Now(), audiences...)
 	if err != nil {
 		return nil, err
 	}

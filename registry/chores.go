@@ -1,35 +1,53 @@
 package registry
 
 import (
+	"cmp"
 	"context"
+	"sync"
 	"time"
 )
 
-// startChores starts the background work. Every replica does all of it, and each chore is safe to
+// A chore is one kind of background work. Every replica does all of it, and each chore is safe to
 // run twice at once or to lose halfway, so recovery after a crash is just its next round.
+type chore struct {
+	name  string
+	every time.Duration
+	run   func(context.Context) error
+
+	running sync.Mutex // a chore may keep notes between its rounds
+}
+
+func (r *Registry) listChores() []*chore {
+	return []*chore{
+		// First, since a new log has no checkpoint before it.
+		{name: "extend the log", every: 250 * time.Millisecond, run: r.growTree},
+		{name: "check the signer", every: time.Second, run: r.probeSigners},
+		{name: "rotate and retire keys", every: 250 * time.Millisecond, run: r.advanceKeys},
+		{name: "destroy ended keys", every: 2 * time.Second, run: r.destroyDoomed},
+		{name: "sign AIDs again", every: 100 * time.Millisecond, run: r.resigner()},
+		{name: "retire agents' old keys", every: 500 * time.Millisecond, run: r.retireOldKeys},
+		{name: "tend the revocation list", every: 500 * time.Millisecond, run: r.tendList},
+		{name: "sign the full list", every: time.Second, run: r.listKeeper()},
+		{name: "sweep nonces", every: 10 * time.Second, run: r.sweep},
+		{name: "free abandoned locks", every: 2 * time.Second, run: r.store.FreeAbandonedLocks},
+	}
+}
+
+func (c *chore) round(ctx context.Context) error {
+	c.running.Lock()
+	defer c.running.Unlock()
+	return c.run(ctx)
+}
+
 func (r *Registry) startChores(ctx context.Context) {
-	for i, chore := range []struct {
-		name  string
-		every time.Duration
-		run   func(context.Context) error
-	}{
-		{"extend the log", 250 * time.Millisecond, r.growTree}, // first, since a new log has no checkpoint before it
-		{"check the signer", time.Second, r.probeSigners},
-		{"rotate and retire keys", 250 * time.Millisecond, r.advanceKeys},
-		{"destroy ended keys", 2 * time.Second, r.destroyDoomed},
-		{"sign AIDs again", 100 * time.Millisecond, r.resigner()},
-		{"tend the revocation list", 500 * time.Millisecond, r.tendList},
-		{"sign the full list", time.Second, r.listKeeper()},
-		{"sweep nonces", 10 * time.Second, r.sweep},
-		{"free abandoned locks", 2 * time.Second, r.store.FreeAbandonedLocks},
-	} {
+	for i, chore := range r.chores {
 		r.metrics.choreErrors.WithLabelValues(chore.name) // from zero, or the first failure shows no increase
 		r.workers.Go(func() {
 			// All at once they would each open a connection, and PostgreSQL starts a process for each.
 			pause(ctx, time.Duration(i)*30*time.Millisecond)
 			for failures := 0; ; {
-				if r.view().cutOff == nil {
-					failures = r.report(ctx, chore.name, failures, chore.run(ctx))
+				if r.available() == nil {
+					failures = r.report(ctx, chore.name, failures, chore.round(ctx))
 				}
 				if !pause(ctx, chore.every+time.Duration(min(failures, 10))*100*time.Millisecond) {
 					return
@@ -37,6 +55,18 @@ func (r *Registry) startChores(ctx context.Context) {
 			}
 		})
 	}
+}
+
+// RunChores does one round of all background work now. It is for a program that moves Config.Now, and would not wait.
+func (r *Registry) RunChores(ctx context.Context) error {
+	r.clock.Watch()
+	err := cmp.Or(r.confirm(ctx), r.available())
+	for _, chore := range r.chores {
+		if err == nil {
+			err = chore.round(ctx)
+		}
+	}
+	return err
 }
 
 // report logs the first failure of a run of them, and the recovery. It returns the run's length.
@@ -58,7 +88,7 @@ func (r *Registry) report(ctx context.Context, chore string, failures int, err e
 func (r *Registry) sweep(ctx context.Context) (err error) {
 	// The margin is for a replica whose clock is behind, and would still accept what a nonce guards.
 	for more := true; more && err == nil; {
-		more, err = r.store.Sweep(ctx, r.config.Now().Add(-5*time.Minute))
+		more, err = r.store.Sweep(ctx, r.clock.Now().Add(-5*time.Minute))
 	}
 	return err
 }

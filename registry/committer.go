@@ -50,7 +50,7 @@ func (r *Registry) commitOn(ctx context.Context, queue chan *job, actor Actor, c
 }
 
 func (r *Registry) submit(queue chan *job, j *job) error {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return err
 	}
 	j.done = make(chan struct{})
@@ -152,7 +152,7 @@ func (r *Registry) transact(ctx context.Context, batch []*job) (store.Head, erro
 			return held.head, err
 		}
 	}
-	return r.store.Update(ctx, r.config.Now(), func(tx *store.Tx) (err error) {
+	return r.store.Update(ctx, r.clock.Now(), func(tx *store.Tx) (err error) {
 		if err := r.checkNotRewound(held.head, tx.Head); err != nil {
 			return err
 		}

@@ -64,12 +64,13 @@ func (c *keyChange) planFirstKeys() error {
 
 func (c *keyChange) commitFirst(master hsm.MasterKey) error {
 	r := c.r
-	_, err := r.store.Update(c.ctx, r.config.Now(), func(tx *store.Tx) error {
+	_, err := r.store.Update(c.ctx, r.clock.Now(), func(tx *store.Tx) error {
 		if _, err := tx.Identity(); !errors.Is(err, store.ErrNotFound) {
 			return cmp.Or(err, errCreatedElsewhere)
 		}
 		tx.SaveIdentity(store.Identity{Issuer: r.config.Issuer, MasterFingerprint: master.Fingerprint(),
 			SessionSecret: []byte(rand.Text()), LogOrigin: newLogOrigin(r.config.Issuer)})
+		tx.Head.ListUpdatedAt = tx.Now // it starts at the database's clock
 		tx.Append(system.event(eventCreated, r.config.Issuer, ""))
 		if err := c.apply(tx); err != nil {
 			return err

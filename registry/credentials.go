@@ -20,7 +20,8 @@ import (
 // secretPrefix lets secret scanners, and us, tell a credential from other bearer values.
 const secretPrefix = "agr_"
 
-var secretPattern = regexp.MustCompile(secretPrefix + `[A-Z2-7]{52}`)
+// secretPattern ignores case, since a secret in another case gives as much away.
+var secretPattern = regexp.MustCompile(`(?i)` + secretPrefix + `[A-Z2-7]{52}`)
 
 var errCredential = refuse(Unauthenticated, "invalid_credential", "the credential is not known here: check it, or ask an admin for one")
 
@@ -35,8 +36,8 @@ func (r *Registry) Authenticate(ctx context.Context, secret string) (*api.Creden
 		return nil, errCredential
 	}
 	v, hash := r.view(), sha256.Sum256([]byte(secret)) // the secret is random, so a plain hash protects it
-	if v.cutOff != nil {
-		return nil, v.cutOff
+	if err := r.available(); err != nil {
+		return nil, err
 	}
 	c, err := r.store.CredentialByHash(ctx, hash[:])
 	if errors.Is(err, store.ErrNotFound) {
@@ -44,7 +45,7 @@ func (r *Registry) Authenticate(ctx context.Context, secret string) (*api.Creden
 	} else if err != nil {
 		return nil, err
 	}
-	if err := usable(c, r.config.Now()); err != nil {
+	if err := usable(c, r.clock.Now()); err != nil {
 		r.credentials.Delete(hash)
 		return nil, err
 	}
@@ -56,7 +57,7 @@ func (r *Registry) Authenticate(ctx context.Context, secret string) (*api.Creden
 // It may be a moment behind another replica's revocation, which every write checks again at its commit.
 func (r *Registry) Recognize(secret string) *api.Credential {
 	if cached, ok := r.credentials.Load(sha256.Sum256([]byte(secret))); ok {
-		if c := cached.(cachedCredential); c.version == r.view().head.CredentialsVersion && usable(c.Credential, r.config.Now()) == nil {
+		if c := cached.(cachedCredential); c.version == r.view().head.CredentialsVersion && usable(c.Credential, r.clock.Now()) == nil {
 			return &c.Credential.Credential
 		}
 	}
@@ -80,7 +81,8 @@ func (r *Registry) CreateCredential(ctx context.Context, actor Actor, grant api.
 	if grant.Capabilities, err = checkCapabilities(grant.Capabilities); err != nil {
 		return created, err
 	}
-	if err := cmp.Or(checkText("name", grant.Name, 256), checkText("operator", grant.Operator, 256)); err != nil {
+	if err := cmp.Or(checkText("name", grant.Name, 256), checkText("operator", grant.Operator, 256),
+		checkNoCredential("agent_prefix", grant.AgentPrefix)); err != nil {
 		return created, err
 	}
 	limited := grant.Operator != "" || grant.AgentPrefix != "" || grant.Capabilities != nil || grant.MaxUses != nil || grant.RequireAAP
@@ -95,7 +97,7 @@ func (r *Registry) CreateCredential(ctx context.Context, actor Actor, grant api.
 		return created, invalid("agent_prefix must be the start of an agent id: letters, digits and . _ : @ -, with no wildcard")
 	case grant.MaxUses != nil && *grant.MaxUses < 1:
 		return created, invalid("max_uses must be at least 1, or be left out for no limit")
-	case !grant.ExpiresAt.IsZero() && (!grant.ExpiresAt.After(r.config.Now()) || grant.ExpiresAt.UTC().Year() > 9999):
+	case !grant.ExpiresAt.IsZero() && (!grant.ExpiresAt.After(r.clock.Now()) || grant.ExpiresAt.UTC().Year() > 9999):
 		return created, invalid("expires_at must be in the future, before the year 10000, or be left out for no expiry")
 	}
 	grant.ExpiresAt = grant.ExpiresAt.UTC().Truncate(time.Microsecond)
@@ -123,12 +125,14 @@ func addCredential(tx *store.Tx, actor Actor, grant api.Grant) api.Credential {
 }
 
 // RevokeCredential ends a credential, unless no admin that never expires would remain. Repeating it is harmless.
-func (r *Registry) RevokeCredential(ctx context.Context, actor Actor, id string) (revoked api.Credential, err error) {
+func (r *Registry) RevokeCredential(ctx context.Context, actor Actor, idOrName string) (revoked api.Credential, err error) {
+	id, err := r.credentialID(ctx, "the id in the path", idOrName)
+	if err != nil {
+		return revoked, err
+	}
 	err = r.commit(ctx, actor, func(tx *store.Tx) error {
 		c, err := tx.Credential(id)
-		if errors.Is(err, store.ErrNotFound) {
-			return refuse(NotFound, "credential_not_found", "no credential has that id: `registryctl credentials list` shows them")
-		} else if err != nil {
+		if err != nil {
 			return err
 		}
 		if c.Role == api.RoleAdmin && c.RevokedAt.IsZero() {
@@ -153,6 +157,48 @@ func revokeCredential(tx *store.Tx, actor Actor, c *store.Credential) {
 		tx.RevokeCredential(c)
 		tx.Append(actor.event(eventCredentialRevoked, c.ID, ""))
 	}
+}
+
+// revokeCredentialsIn ends any credential whose secret text holds, before text is published. Only an
+// agent's id from an older release can hold one. Even the last admin's ends: `registry recover-admin` makes another.
+func revokeCredentialsIn(tx *store.Tx, actor Actor, text string) error {
+	for _, secret := range secretPattern.FindAllString(text, -1) {
+		hash := sha256.Sum256([]byte(secretPrefix + strings.ToUpper(secret[len(secretPrefix):])))
+		c, err := tx.CredentialByHash(hash[:])
+		if err == nil {
+			revokeCredential(tx, actor, c)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+	}
+	return nil
+}
+
+// credentialID resolves a credential's id or unique name, and leaves an empty one empty.
+// It refuses any other, since a filter that matches nothing would pass for a clean result.
+func (r *Registry) credentialID(ctx context.Context, field, name string) (string, error) {
+	if name == "" {
+		return "", nil
+	}
+	if err := r.available(); err != nil {
+		return "", err
+	}
+	found, err := r.store.CredentialsCalled(ctx, name)
+	var ids []string
+	for _, c := range found {
+		ids = append(ids, c.ID)
+	}
+	switch {
+	case err != nil:
+		return "", err
+	case slices.Contains(ids, name):
+		return name, nil
+	case len(ids) == 0: // the name stays out of the answer, since it may be the secret
+		return "", refuse(NotFound, "credential_not_found", "%s is not the id or the name of a credential: `registryctl credentials list` shows them", field)
+	case len(ids) > 1:
+		return "", refuse(Conflict, "credential_ambiguous", "%s is the name of %d credentials: give one's id (%.300s)", field, len(ids), strings.Join(ids, ", "))
+	}
+	return ids[0], nil
 }
 
 // Credentials lists credentials, oldest first.

@@ -21,7 +21,7 @@ func (r *Registry) VerifyDelegation(ctx context.Context, req api.VerifyDelegatio
 		return verified, &aaip.Error{Code: aaip.MissingRequiredField, Details: aaip.Details{Field: "delegation"},
 			Message: `"delegation" is missing: give the whole signed document in it`}
 	}
-	now := r.config.Now()
+	now := r.clock.Now()
 	d, user, err := r.openDelegation(ctx, documentIn(req.Delegation), now)
 	if err != nil {
 		return verified, err
@@ -63,7 +63,7 @@ func (r *Registry) openDelegation(ctx context.Context, document []byte, now time
 
 // delegate binds a token to the issuer of a delegation, and returns the scopes that both they and capabilities grant.
 func (r *Registry) delegate(ctx context.Context, token *aip.Token, document string, capabilities []string) ([]string, error) {
-	now := r.config.Now()
+	now := r.clock.Now()
 	d, user, err := r.openDelegation(ctx, []byte(document), now)
 	if err == nil {
 		err = mayYieldToken(d, user, token.AgentID, now)
@@ -112,7 +112,7 @@ func (r *Registry) VerifyAction(ctx context.Context, req api.VerifyAction) (api.
 	if err != nil || !verdict.Valid || req.Request == nil {
 		return verdict, err
 	}
-	err = aaip.CheckAction(verdict.Constraints, *req.Request, r.config.Now())
+	err = aaip.CheckAction(verdict.Constraints, *req.Request, r.clock.Now())
 	switch refusal, ok := errors.AsType[*aaip.Error](err); {
 	case !ok:
 		return verdict, err

@@ -49,23 +49,23 @@ func (r *Registry) RevokeOwn(ctx context.Context, actor Actor, assertion string,
 		if req.All {
 			return id, r.revoke(tx, actor, kind, id, reasonByUser)
 		}
-		if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
+		known, err := tx.Revocation(id)
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return id, err
 		}
+		// A repeat passes the limits, unless it would bring an entry back for a delegation that lasts longer.
+		repeat := err == nil && (known.Listed || (!expires.IsZero() && expires.Before(tx.Now)))
 		switch n, err := tx.ListedDelegations(user.UserRef); {
 		case err != nil:
 			return id, err
+		case repeat:
 		case !user.RevokedAt.IsZero():
 			return id, refuse(Forbidden, "user_revoked", "this key was revoked at %s, and all of its delegations with it", stamp(user.RevokedAt))
 		case n >= maxOwnEntries:
 			return id, refuse(Conflict, "too_many_revocations",
 				"%d of your delegations are on the revocation list, and this one is NOT revoked: have an admin revoke it, or revoke all, which ends your key", n)
 		}
-		if !expires.IsZero() {
-			expires = later(expires, tx.Now.Add(tx.Head.TokenTTL)).Add(r.skew())
-		}
-		listDelegation(tx, actor, id, reasonByUser, expires)
-		return id, nil
+		return id, listDelegation(tx, actor, id, reasonByUser, expires)
 	})
 }
 
@@ -79,7 +79,7 @@ func (r *Registry) authenticateUser(ctx context.Context, compact string) (*store
 	if err != nil || user == nil {
 		return nil, aip.Nonce{}, cmp.Or(err, error(errUnknownUser))
 	}
-	nonce, err := assertion.Verify(user.Key, r.config.Now(), r.config.PublicURL+RevokeOwnRoute)
+	nonce, err := assertion.Verify(user.Key, r.clock.Now(), r.config.PublicURL+RevokeOwnRoute)
 	if errors.Is(err, aip.SignatureInvalid) {
 		return nil, nonce, errUnknownUser
 	} else if err != nil {
@@ -125,8 +125,28 @@ func delegationTarget(field, id string) (string, error) {
 	return aaip.ListedID(id), checkWord(field, id, 256)
 }
 
-// listDelegation keeps the id, which its issuer chose, among the event's private details.
-func listDelegation(tx *store.Tx, actor Actor, id aip.EntryID, reason string, neededUntil time.Time) {
-	tx.SaveRevocations(listed(tx, id, reason, neededUntil))
+// listDelegation lists a delegation until it and its tokens have expired, or for good if expires is zero.
+// Its issuer chose the id, and may have given it to several: so a repeat can make the entry stay longer.
+func listDelegation(tx *store.Tx, actor Actor, id aip.EntryID, reason string, expires time.Time) error {
+	entry := listed(tx, id, reason, time.Time{})
+	switch known, err := tx.Revocation(id); {
+	case errors.Is(err, store.ErrNotFound):
+	case err != nil:
+		return err
+	case known.NeededUntil.IsZero(), !expires.IsZero() && !known.NeededUntil.Before(expires.Add(margin)):
+		return nil
+	default:
+		entry.Revocation = known.Revocation
+	}
+	if !expires.IsZero() {
+		tokens, err := coverTokens(tx)
+		if err != nil {
+			return err
+		}
+		entry.NeededUntil = later(expires.Add(margin), tokens)
+	}
+	tx.SaveRevocations(entry)
+	// The id stays among the event's private details.
 	tx.Append(actor.event(eventDelegationRevoked, cmp.Or(id.UserRef, "*"), id.ID+" "+reason))
+	return nil
 }

@@ -13,9 +13,9 @@ type Document struct {
 	ETag    string
 	Version int64 // of a revocation list
 
-	expires  time.Time
-	compress sync.Once
-	gzipped  []byte
+	issued, expires time.Time
+	compress        sync.Once
+	gzipped         []byte
 }
 
 // Gzip returns the body compressed.

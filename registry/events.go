@@ -2,7 +2,9 @@ package registry
 
 import (
 	"context"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -21,14 +23,17 @@ const (
 	eventAgentKeyRevoked   = "agent.key_revoked"
 	eventAgentSuspended    = "agent.suspended"
 	eventAgentReinstated   = "agent.reinstated"
+	eventAgentVouched      = "agent.vouched"
 	eventAgentSignedAgain  = "agent.signed_again"
 	eventAgentDamaged      = "agent.damaged"
 	eventKeyRetiring       = "key.retiring" // the others are "key." and the new state
+	eventKeyRedated        = "key.redated"
 	eventCredentialCreated = "credential.created"
 	eventCredentialRevoked = "credential.revoked"
 	eventUserEnrolled      = "user.enrolled"
 	eventDelegationRevoked = "delegation.revoked"
 	eventListPruned        = "list.pruned"
+	eventListMended        = "list.mended"
 	eventCreated           = "registry.created"
 	eventResealed          = "registry.resealed"
 	eventRestored          = "registry.restored"
@@ -61,9 +66,24 @@ func (r *Registry) Events(ctx context.Context, filter api.EventFilter, page api.
 	if err != nil {
 		return list, err
 	}
+	if filter.Actor, err = r.actorCalled(ctx, filter.Actor); err != nil {
+		return list, err
+	}
 	events, err := r.store.Events(ctx, filter, after, page.Limit+1)
 	list.Events, list.NextCursor = cut(events, page, func(e api.Event) string { return strconv.FormatInt(e.Seq, 10) })
 	return list, err
+}
+
+// actorCalled returns the journal's name for an actor, who may be given by a credential's name.
+func (r *Registry) actorCalled(ctx context.Context, name string) (string, error) {
+	if kind, _, _ := strings.Cut(name, ":"); slices.Contains([]string{"", system.name, local.name, "agent", "user"}, kind) {
+		return name, nil
+	}
+	// An auditor may be looking for an actor that someone wrote into the database.
+	if acts, err := r.store.Events(ctx, api.EventFilter{Actor: name}, -1, 1); err != nil || len(acts) > 0 {
+		return name, err
+	}
+	return r.credentialID(ctx, "actor", name)
 }
 
 // Activity counts the events of one type in one hour.

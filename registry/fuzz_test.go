@@ -126,7 +126,7 @@ func fuzzRevocationTarget(t *testing.T, text string) {
 			continue
 		}
 		again, err := revocationTarget(api.Revoke{Type: kind, Target: id.ID})
-		if err != nil || again != id || id.ID == "" || !storable(id.ID) || (kind != api.RevokeDelegation && !strings.EqualFold(id.ID, text)) {
+		if err != nil || again != id || id.ID == "" || (!storable(id.ID) && kind != api.RevokeAgent) || (kind != api.RevokeDelegation && !strings.EqualFold(id.ID, text)) {
 			t.Fatalf("the %s %q is listed as %q, and then as %q: %v", kind, text, id.ID, again.ID, err)
 		}
 	}

@@ -2,6 +2,8 @@ package registry
 
 import (
 	"context"
+	"fmt"
+	"time"
 
 	"github.com/agentroot/agentroot/protocol/api"
 )
@@ -19,7 +21,14 @@ func (r *Registry) Health() api.Health {
 		h.Signer = "unavailable"
 		h.Problems = append(h.Problems, "a signing key cannot sign: what needs it fails, and revocations are still recorded")
 	}
-	if h.Database != "ok" {
+	jump := r.clock.Jump()
+	if jump != 0 {
+		h.Problems = append(h.Problems, fmt.Sprintf("the clock has jumped by %v, so the replica signs and changes nothing: "+
+			"set the clock, or restart the replica if the new time is right", jump.Round(time.Second)))
+	} else if _, recent := r.clock.Trouble(); recent {
+		h.Problems = append(h.Problems, "a clock jumped within the last 15 minutes: the log says how far")
+	}
+	if h.Database != "ok" || jump != 0 {
 		h.Status = api.Unhealthy
 	} else if len(h.Problems) > 0 {
 		h.Status = api.Degraded
@@ -32,7 +41,7 @@ func (r *Registry) Stats(ctx context.Context) (stats api.Stats, err error) {
 	if err := r.confirm(ctx); err != nil {
 		return stats, err
 	}
-	tallies, err := r.store.Tallies(ctx, r.config.Now())
+	tallies, err := r.store.Tallies(ctx, r.clock.Now())
 	for _, t := range tallies {
 		switch t.Status {
 		case api.AgentRevoked:

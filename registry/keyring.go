@@ -98,6 +98,12 @@ func (k *keyring) revoked(serial int32) bool {
 	return key == nil || key.Status == aip.StatusRevoked
 }
 
+// withdrawn reports whether the key with that serial has left the JWKS.
+func (k *keyring) withdrawn(serial int32) bool {
+	key := k.find(func(key *store.SigningKey) bool { return key.Serial == serial })
+	return key == nil || !key.Status.Verifies()
+}
+
 // check is the committing transaction's proof that what was signed or decided from k still holds.
 func (k *keyring) check(tx *store.Tx) error {
 	if tx.Head.KeysVersion != k.version {
@@ -110,7 +116,7 @@ func (k *keyring) check(tx *store.Tx) error {
 // A lag of over a second is an outage, in which an old JWKS is better than none.
 func (r *Registry) lagging() bool {
 	v := r.view()
-	lag := r.config.Now().Sub(v.confirmedAt)
+	lag := r.clock.Now().Sub(v.confirmedAt)
 	return v.cutOff == nil && lag > settleTime && lag < settleTime+time.Second
 }
 

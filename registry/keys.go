@@ -14,7 +14,7 @@ func (r *Registry) Keys(ctx context.Context) ([]api.Key, error) {
 	if err := r.sync(ctx); err != nil {
 		return nil, err
 	}
-	tallies, err := r.store.Tallies(ctx, r.config.Now())
+	tallies, err := r.store.Tallies(ctx, r.clock.Now())
 	return r.describeKeys(tallies), err
 }
 

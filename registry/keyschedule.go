@@ -3,9 +3,11 @@ package registry
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/registry/internal/clock"
 	"github.com/agentroot/agentroot/store"
 )
 
@@ -41,7 +43,10 @@ func (r *Registry) retirementAt(key *store.SigningKey) time.Time {
 func (r *Registry) advanceKeys(ctx context.Context) (err error) {
 	due := func(keys *keyring, key *store.SigningKey) bool {
 		next, at := r.nextFor(keys, key)
-		return (next == aip.StatusDeprecated || next == aip.StatusRetired) && !at.IsZero() && !r.config.Now().Before(at)
+		return (next == aip.StatusDeprecated || next == aip.StatusRetired) && !at.IsZero() && !r.clock.Now().Before(at)
+	}
+	if err := r.redateKeys(ctx); err != nil {
+		return err
 	}
 	keys := r.view().keys
 	for i := range keys.all {
@@ -59,4 +64,36 @@ func (r *Registry) advanceKeys(ctx context.Context) (err error) {
 		}
 	}
 	return err
+}
+
+func lastDate(key *store.SigningKey) time.Time {
+	return slices.MaxFunc([]time.Time{key.CreatedAt, key.ActivatedAt, key.DeprecatedAt, key.RetiredAt, key.RevokedAt}, time.Time.Compare)
+}
+
+// redateKeys brings the dates that a clock set while it was ahead back to now. Otherwise no key could rotate until that time came.
+func (r *Registry) redateKeys(ctx context.Context) error {
+	ahead := func(key *store.SigningKey) bool { return clock.Ahead(lastDate(key), r.clock.Now()) }
+	first := r.view().keys.find(ahead)
+	if first == nil {
+		return nil
+	}
+	r.clock.WasAhead("signing keys get new dates", lastDate(first))
+	return r.changeKeys(ctx, system, func(c *keyChange) error {
+		for _, key := range c.keys.all {
+			if !ahead(&key) {
+				continue
+			}
+			c.then(func(tx *store.Tx) error {
+				wait := key.EligibleAt.Sub(key.CreatedAt)
+				for _, date := range []*time.Time{&key.CreatedAt, &key.ActivatedAt, &key.DeprecatedAt, &key.RetiredAt, &key.RevokedAt} {
+					*date = earlier(*date, tx.Now)
+				}
+				key.EligibleAt = key.CreatedAt.Add(wait)
+				tx.RedateKey(key)
+				tx.Append(system.event(eventKeyRedated, key.Kid(), ""))
+				return nil
+			})
+		}
+		return nil
+	})
 }

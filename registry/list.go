@@ -7,10 +7,12 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/clock"
 	"github.com/agentroot/agentroot/store"
 )
 
@@ -22,6 +24,9 @@ type listCache struct {
 	documents sync.Map
 	// One list is built at a time, and a delta never waits for a full list.
 	buildingFull, buildingDelta sync.Mutex
+
+	lastIssued atomic.Int64 // the latest date of any list signed since the last mending, in Unix seconds
+	mending    sync.Mutex
 }
 
 func (c *listCache) get(since int64) *Document {
@@ -42,13 +47,19 @@ func (c *listCache) put(since int64, document *Document) {
 // vouched returns the view if the replica can still speak for it: it lacks no change that the
 // replica has heard of, and was confirmed within the life of a list.
 func (r *Registry) vouched(ctx context.Context) (*view, error) {
+	if r.clock.Jump() != 0 {
+		return nil, errClockJumped
+	}
+	if r.listIsAhead() && r.mendList(ctx) != nil {
+		return nil, errListUnavailable
+	}
 	known := r.mirror.known.Load()
 	v := r.view()
 	if v.head.ListVersion < known && v.cutOff == nil {
 		_ = r.catchUp(ctx, store.Head{ListVersion: known}) // waits for the load that is under way
 		v = r.view()
 	}
-	if v.head.ListVersion < known || (v.cutOff != nil && r.config.Now().Sub(v.confirmedAt) >= r.config.RevocationsTTL) {
+	if v.head.ListVersion < known || (v.cutOff != nil && r.clock.Now().Sub(v.confirmedAt) >= r.config.RevocationsTTL) {
 		return nil, errListUnavailable
 	}
 	return v, nil
@@ -79,7 +90,8 @@ func (r *Registry) RevocationList(ctx context.Context, since int64) (*Document, 
 	})
 	// With the signer down, a list from an earlier window serves, as long as it lacks nothing.
 	for _, d := range []*Document{document, r.lists.get(since), r.lists.get(FullList)} {
-		if d != nil && d.Version >= v.head.ListVersion && r.config.Now().Before(d.expires) {
+		now := r.clock.Now()
+		if d != nil && d.Version >= v.head.ListVersion && now.Before(d.expires) && !clock.Ahead(d.issued, now) {
 			return d, nil
 		}
 	}
@@ -127,7 +139,8 @@ func (r *Registry) currentList(ctx context.Context, v *view, since int64) (*Docu
 	if err != nil {
 		return nil, err
 	}
-	document := &Document{Body: body, ETag: at.listTag, Version: list.Version, expires: list.ExpiresAt}
+	document := &Document{Body: body, ETag: at.listTag, Version: list.Version, issued: list.IssuedAt, expires: list.ExpiresAt}
+	r.lists.lastIssued.Store(max(r.lists.lastIssued.Load(), list.IssuedAt.Unix()))
 	r.lists.put(since, document)
 	return document, nil
 }

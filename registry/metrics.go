@@ -63,9 +63,13 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("agentroot_"+name, help, nil, labels), prometheus.GaugeValue, value)
 	}
 	one := map[bool]float64{true: 1}
-	v, now := r.view(), r.config.Now()
+	v, now := r.view(), r.clock.Now()
 	gauge("database_up", "Whether the last poll reached a writable database.", one[v.cutOff == nil], nil)
 	gauge("signer_up", "Whether every active and spare key can sign.", one[r.signerHealthy()], nil)
+	jumps, _ := r.clock.Trouble()
+	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("agentroot_clock_jumps_total",
+		"Signs of a wrong clock that were logged.", nil, nil), prometheus.CounterValue, float64(jumps))
+	gauge("clock_jump_seconds", "How far the clock is from where it should be, while it has jumped.", r.clock.Jump().Seconds(), nil)
 	gauge("state_age_seconds", "Time since the replica last confirmed that it is current.", now.Sub(v.confirmedAt).Seconds(), nil)
 	gauge("commit_queue_length", "Requests that wait for a transaction.", float64(r.queued()), nil)
 	gauge("revocation_list_version", "Version of the revocation list.", float64(v.head.ListVersion), nil)
@@ -97,7 +101,7 @@ func (r *Registry) recentTallies() []store.Tally {
 	if time.Since(m.countedAt) > time.Second && r.view().cutOff == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 		defer cancel()
-		if tallies, err := r.store.Tallies(ctx, r.config.Now()); err == nil {
+		if tallies, err := r.store.Tallies(ctx, r.clock.Now()); err == nil {
 			m.tallies = tallies
 		}
 		m.countedAt = time.Now()

@@ -46,6 +46,23 @@ type view struct {
 
 func (r *Registry) view() *view { return r.mirror.current.Load() }
 
+var errClockJumped = refuse(Unavailable, "clock_jumped", "this replica's clock has jumped, so it cannot tell what is valid: try another, or again shortly")
+
+// available returns why the replica can neither issue nor change anything, or nil.
+func (r *Registry) available() error {
+	if r.clock.Jump() != 0 {
+		return errClockJumped
+	}
+	return r.view().cutOff
+}
+
+// confirmed moves the view's time forward to asked. It goes back only with the clock.
+func (v *view) confirmed(asked, now time.Time) {
+	if asked.After(v.confirmedAt) || v.confirmedAt.After(now) {
+		v.confirmedAt = earlier(asked, now)
+	}
+}
+
 // publish makes next the current view. The caller holds mirror.mu.
 func (r *Registry) publish(next view) {
 	window := next.confirmedAt.UnixNano() / int64(r.config.RevocationsTTL/3)
@@ -65,7 +82,7 @@ func (r *Registry) load(ctx context.Context) error {
 	if v := r.view(); v != nil {
 		held = *v
 	}
-	asked := r.config.Now()
+	asked := r.clock.Now()
 	changes, err := r.store.ChangesSince(ctx, held.head)
 	if err != nil {
 		return err
@@ -95,7 +112,9 @@ func (r *Registry) load(ctx context.Context) error {
 		held = *v
 		m.remember(changes.Revocations)
 	}
-	held.head, held.keys, held.confirmedAt = changes.Head, keys, later(asked, held.confirmedAt)
+	held.head = changes.Head
+	held.keys = keys
+	held.confirmed(asked, r.clock.Now())
 	r.publish(held)
 	return nil
 }
@@ -129,7 +148,7 @@ func (r *Registry) catchUp(ctx context.Context, head store.Head) error {
 
 // sync brings the mirror up to every change that was committed before the call.
 func (r *Registry) sync(ctx context.Context) error {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return err
 	}
 	head, err := r.store.Head(ctx)
@@ -185,6 +204,7 @@ func (r *Registry) follow(ctx context.Context) {
 		case <-hints:
 		case <-ticker.C:
 		}
+		r.clock.Watch()
 		err := r.confirm(ctx)
 		if err != nil && !errors.Is(err, store.ErrBusy) && !errors.Is(err, errRewound) {
 			r.store.Reconnect() // one broken connection is no outage, and the others are likely broken too
@@ -209,7 +229,7 @@ func (r *Registry) follow(ctx context.Context) {
 }
 
 func (r *Registry) confirm(ctx context.Context) error {
-	held, asked := r.view(), r.config.Now()
+	held, asked := r.view(), r.clock.Now()
 	if errors.Is(held.cutOff, errRewound) {
 		return errRewound
 	}
@@ -224,7 +244,9 @@ func (r *Registry) confirm(ctx context.Context) error {
 		return err
 	}
 	r.amend(func(v *view) {
-		v.head.Size, v.confirmedAt, v.cutOff = max(v.head.Size, head.Size), later(v.confirmedAt, asked), nil
+		v.head.Size = max(v.head.Size, head.Size)
+		v.cutOff = nil
+		v.confirmed(asked, r.clock.Now())
 	})
 	return nil
 }

@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -17,7 +18,7 @@ func (r *Registry) VerifyPEAC(ctx context.Context, request peac.Request) (*peac.
 	if len(r.config.PEACMethods) > 0 {
 		policy.Methods = r.config.PEACMethods
 	}
-	return policy.Verify(ctx, peacRegistry{r}, request, r.config.Now())
+	return policy.Verify(ctx, peacRegistry{r}, request, r.clock.Now())
 }
 
 // peacRegistry answers from the database, so a revocation holds at once on every replica.
@@ -31,7 +32,23 @@ func (r peacRegistry) Owner(ctx context.Context, keyID string, proved bool) (*pe
 		return nil, err
 	}
 	_, agent, err := r.peacAgent(ctx, claim.AgentID)
+	if err != nil {
+		return nil, err
+	}
+	agent.Keys, err = r.withKey(ctx, agent.Keys, keyID)
 	return agent, err
+}
+
+// withKey puts an archived key in front of the end of its history, so that its holder hears why it is refused.
+func (r *Registry) withKey(ctx context.Context, keys []api.AgentKey, thumbprint string) ([]api.AgentKey, error) {
+	if slices.ContainsFunc(keys, func(k api.AgentKey) bool { return k.Thumbprint == thumbprint }) {
+		return keys, nil
+	}
+	key, err := r.store.ArchivedKey(ctx, thumbprint)
+	if errors.Is(err, store.ErrNotFound) {
+		return keys, nil
+	}
+	return slices.Insert(keys, 0, key), err
 }
 
 func (r peacRegistry) Spend(ctx context.Context, nonce aip.Nonce) (bool, error) {
@@ -42,7 +59,7 @@ func (r *Registry) claimOn(ctx context.Context, thumbprint string) (store.Claim,
 	if !peac.IsThumbprint(thumbprint) {
 		return store.Claim{}, store.ErrNotFound
 	}
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return store.Claim{}, err
 	}
 	return r.store.Claim(ctx, thumbprint)
@@ -54,7 +71,10 @@ func (r *Registry) peacAgent(ctx context.Context, id string) (string, *peac.Agen
 	if err != nil {
 		return "", nil, err
 	}
-	agent := &peac.Agent{Status: statusOf(a, r.config.Now()), Keys: a.Keys, Revocations: &r.mirror.revocations}
+	agent := &peac.Agent{Status: statusOf(a, r.clock.Now()), Keys: a.Keys, Revocations: &r.mirror.revocations}
+	if a.Unvouched && agent.Status == api.AgentActive {
+		agent.Status = api.AgentSuspended
+	}
 	if agent.Status == api.AgentActive {
 		agent.AID, err = storedAID(r.view().keys, a)
 	}
@@ -70,6 +90,10 @@ func (r *Registry) KeyOwner(ctx context.Context, thumbprint string) (api.KeyOwne
 		return api.KeyOwner{}, err
 	}
 	agent, err := r.Agent(ctx, claim.AgentID)
+	if err != nil {
+		return api.KeyOwner{}, err
+	}
+	agent.KeyHistory, err = r.withKey(ctx, agent.KeyHistory, thumbprint)
 	return api.KeyOwner{Proved: claim.Proved, Agent: agent}, err
 }
 
@@ -86,7 +110,7 @@ func (r *Registry) KeyDirectory(ctx context.Context, id string) (KeyDirectory, e
 	if err != nil {
 		return KeyDirectory{}, err
 	}
-	now := r.config.Now()
+	now := r.clock.Now()
 	keys, until := agent.Directory(now)
 	// Whoever reads a directory alone learns of a revocation in no other way.
 	return KeyDirectory{id, keys, max(0, min(time.Minute, r.config.JWKSMaxAge, until.Sub(now)))}, nil

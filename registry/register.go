@@ -62,6 +62,9 @@ func (r *Registry) checkRegistration(actor Actor, req api.Registration) (*regist
 	if !aip.ValidAgentID(req.AgentID) {
 		return nil, invalid("agent_id must be 1 to 256 letters, digits and . _ : @ -, starting with a letter or digit")
 	}
+	if err := checkNoCredential("agent_id", req.AgentID); err != nil {
+		return nil, err
+	}
 	key, err := checkPublicKey("public_key", req.PublicKey)
 	if err != nil {
 		return nil, err
@@ -90,7 +93,7 @@ func (r *Registry) checkRegistration(actor Actor, req api.Registration) (*regist
 		// The handle itself is left out, so that a repeat may bring a newer one.
 		reg.attestation, asked = attestationTicket(req.AAPAttestation), append(asked, "attested"...)
 	}
-	hash, now := sha256.Sum256(asked), r.now()
+	hash, now := sha256.Sum256(asked), r.clock.Seconds()
 	reg.aid.Issuer, reg.aid.Revision, reg.aid.IssuedAt, reg.aid.ExpiresAt = r.identity.Issuer, 1, now, now.Add(r.config.AIDTTL)
 	reg.agent = store.Agent{ID: req.AgentID, Status: api.AgentActive, Keys: []api.AgentKey{newAgentKey(key, now)},
 		RegisteredBy: actor.Credential.ID, RequestHash: hash[:]}

@@ -13,7 +13,9 @@ import (
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/registry/internal/clock"
 	"github.com/agentroot/agentroot/store"
 )
 
@@ -39,7 +41,9 @@ type Config struct {
 	FirstStart func(adminCredential string) error
 
 	Now func() time.Time
-	Log *slog.Logger
+	// Uptime is a clock that cannot be set, by which jumps of Now are noticed. Nil stands for Now's monotonic readings.
+	Uptime func() time.Duration
+	Log    *slog.Logger
 }
 
 // ErrNoRegistry means that the database is empty, and that no new root may be made in it.
@@ -51,6 +55,8 @@ type Registry struct {
 	store    *store.Store
 	identity store.Identity
 	metrics  *metrics
+	clock    *clock.Clock
+	chores   []*chore
 
 	mirror         mirror
 	lists          listCache
@@ -100,7 +106,7 @@ func Attach(ctx context.Context, db *store.Store, config Config) (*Registry, err
 
 func newRegistry(db *store.Store, config Config) *Registry {
 	config.RevocationsTTL = max(config.RevocationsTTL, time.Second) // a local command may leave it unset
-	return &Registry{config: config, store: db, metrics: newMetrics(),
+	return &Registry{config: config, store: db, metrics: newMetrics(), clock: clock.New(config.Now, config.Uptime, config.Log),
 		urgent: make(chan *job, queueSize), normal: make(chan *job, queueSize), wake: make(chan struct{}, 1)}
 }
 
@@ -114,6 +120,7 @@ func (r *Registry) attach(ctx context.Context) (err error) {
 	if err := r.load(ctx); err != nil {
 		return err
 	}
+	r.chores = r.listChores()
 	r.background, r.stop = context.WithCancel(context.WithoutCancel(ctx))
 	r.workers.Go(r.runCommitter)
 	return nil
@@ -132,9 +139,17 @@ func (r *Registry) checkFitToServe(ctx context.Context) error {
 	if err := r.probeSigners(ctx); err != nil {
 		return err
 	}
+	last, err := r.store.Events(ctx, api.EventFilter{}, -1, 1)
+	if err != nil {
+		return err
+	}
+	if len(last) > 0 {
+		r.clock.RanUntil(last[0].Time)
+	}
 	// Retirement and the list's upkeep must outwait what any replica signs.
 	return r.commit(ctx, system, func(tx *store.Tx) error {
 		tx.Head.TokenTTL = max(tx.Head.TokenTTL, r.config.TokenTTL)
+		tx.Head.AIDTTL = max(tx.Head.AIDTTL, r.config.AIDTTL)
 		tx.Head.ListTTL = max(tx.Head.ListTTL, r.config.RevocationsTTL)
 		return nil
 	})
@@ -148,9 +163,6 @@ func (r *Registry) Close() {
 
 // Config returns the replica's settings.
 func (r *Registry) Config() Config { return r.config }
-
-// now is in whole seconds, as signed documents carry it.
-func (r *Registry) now() time.Time { return r.config.Now().UTC().Truncate(time.Second) }
 
 func later(a, b time.Time) time.Time {
 	if a.After(b) {

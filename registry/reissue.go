@@ -14,9 +14,12 @@ import (
 // A reissue is a checked plan to give an agent a new AID.
 type reissue struct {
 	event  api.Event
-	edit   func(*aip.AID) error
+	edit   func(*aip.AID) error  // nil if only the row changes, and the AID stays
 	spends []*store.Spend        // may hold nil
 	also   func(*store.Tx) error // runs in the same transaction; may be nil
+
+	keys     *keyring // the one that signed the new AID
+	replaces int64    // the revision of the AID that it starts from
 }
 
 // reissue signs a new revision as plan says. plan may change the row, and returns nil if there is nothing to do.
@@ -36,26 +39,16 @@ func (r *Registry) reissue(ctx context.Context, actor Actor, id string, plan fun
 		if err != nil || p == nil {
 			return err
 		}
-		keys := r.view().keys
-		aid, err := storedAID(keys, stored)
-		if err == nil && p.event.Type != eventAgentCorrected {
-			err = r.checkNotSuperseded(ctx, aid)
-		}
-		if err != nil {
-			return err
-		}
-		aid.Revision, aid.IssuedAt = a.Revision+1, r.now()
-		if err := p.edit(aid); err != nil {
-			return err
-		}
-		if err := setAID(a, aid, keys, r.signer(ctx, keys, aip.PurposeRoot)); err != nil {
-			return err
+		if p.edit != nil {
+			if err := r.sign(ctx, p, stored, a); err != nil {
+				return err
+			}
 		}
 		queue := r.normal
 		if actor.Credential != nil {
 			queue = r.urgent
 		}
-		return r.commitOn(ctx, queue, actor, func(tx *store.Tx) error { return p.apply(tx, keys, a) })
+		return r.commitOn(ctx, queue, actor, func(tx *store.Tx) error { return p.apply(tx, a) })
 	})
 	if err != nil {
 		return api.Agent{}, err
@@ -63,14 +56,52 @@ func (r *Registry) reissue(ctx context.Context, actor Actor, id string, plan fun
 	return r.freshRecord(ctx, a)
 }
 
-func (p *reissue) apply(tx *store.Tx, keys *keyring, a *store.Agent) error {
-	if err := keys.check(tx); err != nil {
+// sign gives next the revision that follows stored's.
+func (r *Registry) sign(ctx context.Context, p *reissue, stored, next *store.Agent) error {
+	p.keys = r.view().keys
+	aid, err := storedAID(p.keys, stored)
+	if err != nil {
 		return err
 	}
+	p.replaces = aid.Revision
+	// After a restore, AIDs that the backup never saw may have any revision below the floor.
+	aid.Revision = max(stored.Revision, r.view().head.RevisionFloor) + 1
+	aid.IssuedAt = r.clock.Seconds()
+	if err := p.edit(aid); err != nil {
+		return err
+	}
+	return setAID(next, aid, p.keys, r.signer(ctx, p.keys, aip.PurposeRoot))
+}
+
+func (p *reissue) apply(tx *store.Tx, a *store.Agent) error {
 	if unchanged, err := tx.Unchanged(a); err != nil {
 		return err
 	} else if !unchanged[0] {
 		return errStale
+	}
+	if p.edit != nil {
+		if err := p.record(tx, a); err != nil {
+			return err
+		}
+	}
+	if p.also != nil {
+		if err := p.also(tx); err != nil {
+			return err
+		}
+	}
+	tx.SaveAgents(a)
+	return nil
+}
+
+// record journals the new AID, if all that it was signed from still holds.
+func (p *reissue) record(tx *store.Tx, a *store.Agent) error {
+	if err := p.keys.check(tx); err != nil {
+		return err
+	}
+	if p.event.Type != eventAgentCorrected {
+		if err := checkNotSuperseded(tx, a.ID, p.replaces); err != nil {
+			return err
+		}
 	}
 	for _, spend := range p.spends {
 		if spend == nil {
@@ -83,12 +114,6 @@ func (p *reissue) apply(tx *store.Tx, keys *keyring, a *store.Agent) error {
 		}
 	}
 	recordAID(tx, a, p.event)
-	if p.also != nil {
-		if err := p.also(tx); err != nil {
-			return err
-		}
-	}
-	tx.SaveAgents(a)
 	return nil
 }
 
@@ -103,9 +128,9 @@ func (r *Registry) Renew(ctx context.Context, actor Actor, id string) (api.Agent
 	return r.reissue(ctx, actor, id, func(a *store.Agent) (_ *reissue, err error) {
 		var spend *store.Spend
 		if actor.Credential != nil {
-			err = mayIssue(a, r.config.Now(), api.AgentExpired)
+			err = mayIssue(a, r.clock.Now(), api.AgentExpired)
 		} else if spend, err = r.authenticateAgent(actor.assertion, a, a.Key(), agentRoutes("renew", id, a.ID)...); err == nil {
-			err = r.agentMayAct(a)
+			err = cmp.Or(r.agentMayAct(a), renewals(r.config.AIDTTL).take(&a.RenewalsPaid, r.clock.Now()))
 		}
 		return &reissue{event: actor.asAgent(a.ID).event(eventAgentRenewed, a.ID, ""), spends: []*store.Spend{spend}, edit: r.extend}, err
 	})
@@ -118,7 +143,7 @@ func (r *Registry) extend(aid *aip.AID) error {
 
 // agentMayAct is mayIssue for an agent that asks for itself.
 func (r *Registry) agentMayAct(a *store.Agent) error {
-	if refusal, ok := errors.AsType[*Error](mayIssue(a, r.config.Now())); ok {
+	if refusal, ok := errors.AsType[*Error](mayIssue(a, r.clock.Now())); ok {
 		refusal.Kind = Forbidden
 		return refusal
 	}
@@ -137,14 +162,17 @@ func (r *Registry) Correct(ctx context.Context, actor Actor, id string, req api.
 		return &reissue{
 			event: actor.event(eventAgentCorrected, a.ID, req.Reason),
 			edit:  func(aid *aip.AID) error { return correct(aid, req) },
-			also: func(tx *store.Tx) error {
-				entry := listed(tx, aip.EntryID{List: aip.SupersededAIDs, ID: a.ID}, "superseded", r.coverAIDs(tx, a))
-				entry.BelowRevision = a.Revision
-				tx.SaveRevocations(entry)
-				return nil
-			},
-		}, mayIssue(a, r.config.Now(), api.AgentSuspended)
+			also:  func(tx *store.Tx) error { return supersede(tx, actor, a) },
+		}, mayIssue(a, r.clock.Now(), api.AgentSuspended, api.AgentExpired) // an older AID may outlast the current one
 	})
+}
+
+// supersede ends every AID of a but the current one, and their tokens.
+func supersede(tx *store.Tx, actor Actor, a *store.Agent) error {
+	entry, err := agentEntry(tx, actor, aip.SupersededAIDs, a, "superseded")
+	entry.BelowRevision = a.Revision
+	tx.SaveRevocations(entry)
+	return err
 }
 
 func correct(aid *aip.AID, req api.Correction) (err error) {

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"runtime"
@@ -20,18 +21,20 @@ const (
 )
 
 // shedsAIDs reports whether a key's live AIDs must move to the active root.
+// A retired root has live AIDs only if it retired by a clock that was ahead.
 func shedsAIDs(key *store.SigningKey) bool {
-	return key.Purpose == aip.PurposeRoot && (key.Status == aip.StatusRevoked || key.Retiring)
+	return key.Purpose == aip.PurposeRoot && (key.Status == aip.StatusRevoked || key.Status == aip.StatusRetired || key.Retiring)
 }
 
 // resigner returns the chore that moves AIDs off revoked and retiring roots. It keeps no progress of
 // its own: what is left to do is whatever still carries such a key, so any replica resumes it.
 func (r *Registry) resigner() func(context.Context) error {
 	holder := rand.Text()
-	empty := map[string]bool{} // nothing returns to a key that is not active
+	emptyAt := map[string]time.Time{} // nothing returns to a key that is not active, unless the clock goes back
 	return func(ctx context.Context) error {
 		for _, key := range r.view().keys.all {
-			if !shedsAIDs(&key) || empty[key.Kid()] {
+			now := r.clock.Now()
+			if at, empty := emptyAt[key.Kid()]; !shedsAIDs(&key) || (empty && !now.Before(at)) {
 				continue
 			}
 			done, err := r.drain(ctx, key.Serial, holder)
@@ -45,30 +48,44 @@ func (r *Registry) resigner() func(context.Context) error {
 				})
 			}
 			if err != nil {
-				r.endLease(ctx, "resign", holder) // another replica's signer may work
 				return err
 			}
-			empty[key.Kid()] = done
+			if done {
+				emptyAt[key.Kid()] = r.clock.Now()
+			}
 		}
 		return nil
 	}
 }
 
-// drain makes one pass over a key's live AIDs, and reports whether there were none.
+// drain makes one pass over a key's live AIDs, and reports whether none is left.
 func (r *Registry) drain(ctx context.Context, key int32, holder string) (empty bool, err error) {
+	isEmpty := func() (bool, error) {
+		left, err := r.store.AgentsSignedBy(ctx, key, r.clock.Now(), 0, 1)
+		return len(left) == 0 && err == nil, err
+	}
+	if empty, err := isEmpty(); empty || err != nil {
+		return empty, err
+	}
+	if err := r.resignAll(ctx, key, holder); err != nil {
+		return false, err
+	}
+	return isEmpty()
+}
+
+// resignAll does nothing while another replica is at it.
+func (r *Registry) resignAll(ctx context.Context, key int32, holder string) (err error) {
+	defer r.endLease(ctx, "resign", holder) // if this replica's signer fails, another's may work
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(runtime.GOMAXPROCS(0) + 1) // one more, since each also waits for its commit
 	for after := int64(0); ; {
 		var agents []*store.Agent
 		var leased bool
 		if leased, err = r.store.Lease(ctx, "resign", holder, resignLease); leased {
-			agents, err = r.store.AgentsSignedBy(ctx, key, r.config.Now(), after, resignBatch)
+			agents, err = r.store.AgentsSignedBy(ctx, key, r.clock.Now(), after, resignBatch)
 		}
 		if len(agents) == 0 {
-			if failure := group.Wait(); failure != nil {
-				return false, failure
-			}
-			return leased && err == nil && after == 0, err
+			return cmp.Or(group.Wait(), err)
 		}
 		after = agents[len(agents)-1].LogIndex
 		group.Go(func() error { return r.resign(ctx, agents) })
@@ -139,7 +156,7 @@ func (r *Registry) resignDead(ctx context.Context, agents ...*store.Agent) error
 
 func (r *Registry) awaitsSignature(a *store.Agent) bool {
 	keys := r.view().keys
-	if !keys.revoked(a.SigningKey) || a.Status == api.AgentRevoked || !r.config.Now().Before(a.ExpiresAt) {
+	if !keys.withdrawn(a.SigningKey) || a.Status == api.AgentRevoked || !r.clock.Now().Before(a.ExpiresAt) {
 		return false
 	}
 	if a.Damaged { // unless someone has put the signed bytes back

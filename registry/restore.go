@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// versionLeap takes the list past what verifiers may hold, which can be newer than the saved list.
+	// versionLeap takes the list past what verifiers may hold, where the clock does not.
 	versionLeap = 1_000_000
 	reasonLost  = "lost_in_restore"
 )
@@ -23,6 +23,8 @@ type Restoration struct {
 	List            []byte     // a full signed list, saved after the backup; it may have expired
 	Keys            aip.KeySet // the JWKS that was saved with it, or nil
 	KeepCredentials bool
+	// Exclusive says that no replica can be using the database, which spares the two seconds of looking for one.
+	Exclusive bool
 }
 
 // Restored reports a Restore.
@@ -31,6 +33,8 @@ type Restored struct {
 	Version   int64
 	Root      string // the kid of the new active root
 	LogOrigin string
+	// Unvouched counts the agents that may have been revoked since the backup, by an entry that had left the saved list again.
+	Unvouched int64
 	Admin     string // the new admin credential, unless the old ones were kept
 }
 
@@ -41,10 +45,12 @@ func (r *Registry) Restore(ctx context.Context, in Restoration) (out Restored, e
 	if err != nil {
 		return out, err
 	}
-	if serving, err := r.store.HeadIsPolled(ctx); err != nil {
-		return out, fmt.Errorf("look for running replicas: %w", err)
-	} else if serving {
-		return out, refuse(Conflict, "replica_running", "a replica is serving from this database, so the list was not applied: stop every replica, or check --database-url")
+	if !in.Exclusive {
+		if serving, err := r.store.HeadIsPolled(ctx); err != nil {
+			return out, fmt.Errorf("look for running replicas: %w", err)
+		} else if serving {
+			return out, refuse(Conflict, "replica_running", "a replica is serving from this database, so the list was not applied: stop every replica, or check --database-url")
+		}
 	}
 	if err := r.commit(ctx, local, func(tx *store.Tx) error { return r.beginRestore(tx, list) }); err != nil {
 		return out, err
@@ -60,21 +66,37 @@ func (r *Registry) Restore(ctx context.Context, in Restoration) (out Restored, e
 			return out, err
 		}
 	}
-	// A correction supersedes lower revisions, and AIDs that the backup never saw may have any that is not this high.
-	if err := r.store.RaiseRevisions(ctx, r.now().Unix()); err != nil {
+	// An entry stays until its agent's last AID has expired. For one that expired before the list last changed, silence proves nothing.
+	if err := r.store.MarkUnvouched(ctx, list.LastUpdated); err != nil {
+		return out, err
+	}
+	unvouched, err := r.store.CountAgents(ctx, store.AgentQuery{AgentFilter: api.AgentFilter{Unvouched: true}})
+	if err != nil {
+		return out, err
+	}
+	if err := r.tendList(ctx); err != nil { // brings back the suspensions that beginRestore prolonged
 		return out, err
 	}
 	// The log forks at the backup, so it goes on under another name.
-	out = Restored{Entries: len(entries), Root: r.view().keys.active(aip.PurposeRoot).Kid(), LogOrigin: newLogOrigin(r.identity.Issuer)}
+	out = Restored{Entries: len(entries), Unvouched: unvouched, Root: r.view().keys.active(aip.PurposeRoot).Kid(), LogOrigin: newLogOrigin(r.identity.Issuer)}
 	err = r.commit(ctx, local, func(tx *store.Tx) error { return finishRestore(tx, in.KeepCredentials, &out) })
 	return out, err
 }
 
 func (r *Registry) beginRestore(tx *store.Tx, list *aip.List) error {
 	tx.MarkUnfitToServe()
-	// The clock also takes it past an earlier restore from the same files.
-	tx.Head.ListVersion = max(max(tx.Head.ListVersion, list.Version)+versionLeap, tx.Now.UnixMilli())
-	tx.Head.LostHorizon = later(tx.Head.LostHorizon, later(tx.Head.AIDHorizon, tx.Now.Add(r.config.AIDTTL)))
+	// Versions and revisions rise by less than one a millisecond, so the clock is past all that were given out
+	// since the backup, also after an earlier restore from the same files.
+	known := max(tx.Head.ListVersion, list.Version)
+	tx.Head.ListVersion = tx.Now.UnixMilli()
+	if tx.Head.ListVersion <= known {
+		tx.Head.ListVersion = known + versionLeap
+	}
+	tx.Head.RevisionFloor = tx.Head.ListVersion
+	tx.Head.AIDTTL = max(tx.Head.AIDTTL, r.config.AIDTTL)
+	tx.Head.LostHorizon = later(tx.Head.LostHorizon, later(tx.Head.AIDHorizon, tx.Now.Add(tx.Head.AIDTTL)))
+	// An agent that is suspended in the backup may have been reinstated and renewed since.
+	tx.ProlongSuspensions(tx.Head.LostHorizon.Add(margin))
 	tx.Head.TokenTTL = max(tx.Head.TokenTTL, r.config.TokenTTL)
 	tx.Append(local.event(eventRestored, r.identity.Issuer, fmt.Sprintf("from the list of version %d", list.Version)))
 	return nil
@@ -90,7 +112,7 @@ func (r *Registry) checkSavedList(in Restoration) (*aip.List, error) {
 			keys[key.Kid()] = aip.SigningKey{Purpose: key.Purpose, Status: key.Status}
 		}
 	}
-	list, err := aip.Trust{Keys: keys}.VerifyList(in.List, r.config.Now())
+	list, err := aip.Trust{Keys: keys}.VerifyList(in.List, r.clock.Now())
 	switch {
 	case errors.Is(err, aip.KeyUnknown):
 		return nil, invalid("the list is signed by a key that the backup does not know: give the JWKS that was saved with the list, with --jwks")
@@ -115,10 +137,16 @@ func (r *Registry) checkSavedList(in Restoration) (*aip.List, error) {
 
 func (r *Registry) restoreEntries(tx *store.Tx, batch []aip.Revocation) error {
 	entries := make([]store.Revocation, 0, len(batch))
+	tokensUntil, err := coverTokens(tx)
+	if err != nil {
+		return err
+	}
 	for _, saved := range batch {
-		entry := store.Revocation{Revocation: saved, Listed: true, NeededUntil: r.cover(tx, saved.List)}
+		entry := store.Revocation{Revocation: saved, Listed: true}
 		agentID := saved.ID
 		switch saved.List {
+		case aip.RevokedTokens, aip.RevokedSessions:
+			entry.NeededUntil = tokensUntil
 		case aip.RevokedAgentKeys:
 			claim, err := tx.Claim(saved.ID)
 			if err != nil && !errors.Is(err, store.ErrNotFound) {
@@ -140,7 +168,7 @@ func (r *Registry) restoreEntries(tx *store.Tx, batch []aip.Revocation) error {
 			} else if !keep {
 				continue
 			}
-			entry.NeededUntil = r.coverAIDs(tx, a)
+			entry.NeededUntil = coverAIDs(tx, a)
 		}
 		entries = append(entries, entry)
 	}
@@ -158,7 +186,7 @@ func (r *Registry) barLostAgent(tx *store.Tx, saved aip.Revocation, unsaved []st
 	if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
-	tx.SaveRevocations(listed(tx, id, reasonLost, r.coverAIDs(tx, &store.Agent{})))
+	tx.SaveRevocations(listed(tx, id, reasonLost, coverAIDs(tx, &store.Agent{})))
 	tx.Append(local.event(EventAgentRevoked, id.ID, reasonLost))
 	return nil
 }
@@ -168,8 +196,8 @@ func (r *Registry) barLostAgent(tx *store.Tx, saved aip.Revocation, unsaved []st
 func (r *Registry) restoreAgent(tx *store.Tx, a *store.Agent, saved aip.Revocation) (keep bool, err error) {
 	switch {
 	case saved.List == aip.RevokedAgents && saved.Reason != aip.ReasonSuspended:
-		r.revokeAgents(tx, local, saved.Reason, a)
-		return true, nil
+		_, err := r.revokeAgents(tx, local, saved.Reason, a)
+		return true, err
 	case saved.List == aip.RevokedAgents:
 		if a.Status == api.AgentRevoked {
 			return false, nil
@@ -184,12 +212,9 @@ func (r *Registry) restoreAgent(tx *store.Tx, a *store.Agent, saved aip.Revocati
 		// The row has what an admin corrected away. It stays suspended until one corrects it again.
 		a.Revision, a.Held = max(a.Revision, saved.BelowRevision), true
 	default:
-		for i := range a.Keys {
-			if key := &a.Keys[i]; key.Thumbprint == saved.ID && key.Status.Verifies() {
-				key.Status, key.RevokedAt = aip.StatusRevoked, saved.RevokedAt
-			}
+		if err := restoreKey(tx, a, saved); err != nil {
+			return false, err
 		}
-		setKeyDeadline(a)
 	}
 	if err := r.settleSuspension(tx, local, a, "restored: the saved list has it under "+string(saved.List)); err != nil {
 		return false, err

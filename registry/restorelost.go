@@ -15,7 +15,7 @@ var thumbprintForm = regexp.MustCompile(`^[\w-]{42}[AEIMQUYcgkosw048]$`)
 // There is no row to change: the entry alone keeps it out, and bars it from registering even after it leaves the list.
 func (r *Registry) revokeLost(tx *store.Tx, actor Actor, id aip.EntryID, reason string) (bool, error) {
 	// Never restored. The horizon alone would not tell: it starts at the database's clock, which may be ahead of ours.
-	if tx.Head.ListVersion < versionLeap {
+	if tx.Head.RevisionFloor == 0 {
 		return false, nil
 	}
 	if unknown, err := r.isUnknown(tx, id); err != nil || !unknown {
@@ -35,7 +35,7 @@ func (r *Registry) revokeLost(tx *store.Tx, actor Actor, id aip.EntryID, reason 
 	if id.List == aip.RevokedAgentKeys {
 		event = eventAgentKeyRevoked
 	}
-	tx.SaveRevocations(listed(tx, id, reason, r.coverAIDs(tx, &store.Agent{})))
+	tx.SaveRevocations(listed(tx, id, reason, coverAIDs(tx, &store.Agent{})))
 	tx.Append(actor.event(event, id.ID, reason))
 	return true, nil
 }

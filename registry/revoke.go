@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
@@ -14,38 +13,14 @@ import (
 	"github.com/agentroot/agentroot/store"
 )
 
-// listBatch bounds the entries that one transaction changes.
-const listBatch = 1000
-
 var (
 	listOfType = map[string]aip.ListName{
 		api.RevokeAgent: aip.RevokedAgents, api.RevokeAgentKey: aip.RevokedAgentKeys, api.RevokeToken: aip.RevokedTokens,
 		api.RevokeSession: aip.RevokedSessions, api.RevokeDelegation: aip.RevokedDelegations, api.RevokeUser: aip.RevokedUsers,
 	}
-	hexOrUUID = regexp.MustCompile(`^[0-9A-Fa-f-]+$`)
+	nonceForm   = regexp.MustCompile(`^[0-9a-f]{64}$`)
+	sessionForm = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
 )
-
-// listed returns a new entry. It leaves the list at neededUntil, or never if that is zero.
-func listed(tx *store.Tx, id aip.EntryID, reason string, neededUntil time.Time) store.Revocation {
-	return store.Revocation{Listed: true, NeededUntil: neededUntil,
-		Revocation: aip.Revocation{EntryID: id, RevokedAt: tx.Now.Truncate(time.Second), Reason: reason}}
-}
-
-// skew is how long an entry outlasts what it covers, for verifiers whose clocks are behind.
-func (r *Registry) skew() time.Duration { return min(time.Minute, r.config.TokenTTL, r.config.AIDTTL) }
-
-// coverAIDs returns when all that an agent holds has expired. No token outlives its AID.
-func (r *Registry) coverAIDs(tx *store.Tx, a *store.Agent) time.Time {
-	return later(later(a.NeededUntil, tx.Head.LostHorizon), tx.Now).Add(r.skew())
-}
-
-// cover returns how long an entry that names no agent is needed. A delegation's expiry is not known here.
-func (r *Registry) cover(tx *store.Tx, list aip.ListName) time.Time {
-	if list == aip.RevokedTokens || list == aip.RevokedSessions {
-		return tx.Now.Add(tx.Head.TokenTTL + r.skew())
-	}
-	return time.Time{}
-}
 
 // Revoke records a revocation. Repeating it is harmless, and gives the first one's time.
 func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api.Revoked, error) {
@@ -72,7 +47,7 @@ func (r *Registry) Revoke(ctx context.Context, actor Actor, req api.Revoke) (api
 		if err != nil {
 			return id, err
 		}
-		if req.Lost { // only when asked, or a mistyped id would pass for revoked
+		if req.Lost && !secretPattern.MatchString(id.ID) { // only when asked, or a mistyped id would pass for revoked
 			if lost, err := r.revokeLost(tx, actor, id, reason); lost || err != nil {
 				return id, err
 			}
@@ -113,10 +88,11 @@ func revocationTarget(req api.Revoke) (aip.EntryID, error) {
 		return id, invalid("token_nonce stands for the target of the type token: give one target")
 	case req.UserRef != "" && req.Type != api.RevokeDelegation:
 		return id, invalid("user_ref goes with the type delegation alone: to revoke a user, give it as target")
-	case req.Type == api.RevokeToken && strings.HasPrefix(id.ID, "eyJ") && strings.Count(id.ID, ".") == 2:
-		return id, invalid("target must be the token's nonce (its jti), not the token")
-	case (req.Type == api.RevokeToken || req.Type == api.RevokeSession) && hexOrUUID.MatchString(id.ID):
+	case (req.Type == api.RevokeToken || req.Type == api.RevokeSession) && id.ID != "":
 		id.ID = strings.ToLower(id.ID) // as tokens carry them
+		return id, checkTokenTarget(req.Type, id.ID)
+	case req.Type == api.RevokeAgent && aip.ValidAgentID(id.ID):
+		return id, nil // even if it holds a credential, as an older release allowed
 	case req.Type == api.RevokeUser && id.ID != "":
 		return id, checkText("target", id.ID, maxUserID)
 	case req.Type == api.RevokeDelegation:
@@ -127,43 +103,69 @@ func revocationTarget(req api.Revoke) (aip.EntryID, error) {
 	return id, checkWord("target", id.ID, 256)
 }
 
+// checkTokenTarget refuses what no token of ours can carry: to revoke that would leave the real one trusted.
+func checkTokenTarget(kind, target string) error {
+	isNonce, isSession := nonceForm.MatchString(target), sessionForm.MatchString(target)
+	switch {
+	case kind == api.RevokeToken && isNonce, kind == api.RevokeSession && isSession:
+		return nil
+	case isNonce:
+		return invalid("target is a token's nonce, not a session's id: use the type token, or give the token's session_id")
+	case isSession:
+		return invalid("target is a session's id, not a token's nonce: use the type session, or give the token's nonce (its jti)")
+	case kind == api.RevokeSession:
+		return cmp.Or(checkNoCredential("target", target), invalid("target must be the token's session_id, which is a UUID: nothing was revoked"))
+	case strings.HasPrefix(target, "eyj"):
+		return invalid("target must be the token's nonce (its jti), not the token")
+	}
+	return cmp.Or(checkNoCredential("target", target), invalid("target must be the token's nonce (its jti), which is 64 hex digits: nothing was revoked"))
+}
+
 func (r *Registry) revoke(tx *store.Tx, actor Actor, kind string, id aip.EntryID, reason string) error {
 	switch id.List {
 	case aip.RevokedAgents:
 		a, err := lockAgent(tx, id.ID)
-		if err == nil {
-			r.revokeAgents(tx, actor, reason, a)
+		if err != nil {
+			return cmp.Or(checkNoCredential("target", id.ID), err)
 		}
+		_, err = r.revokeAgents(tx, actor, reason, a)
 		return err
 	case aip.RevokedAgentKeys:
 		return r.revokeAgentKey(tx, actor, id.ID, reason)
 	}
+	if id.List == aip.RevokedDelegations {
+		return listDelegation(tx, actor, id, reason, time.Time{})
+	}
 	if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
-	if id.List == aip.RevokedDelegations {
-		listDelegation(tx, actor, id, reason, r.cover(tx, id.List))
-		return nil
+	neededUntil, err := cover(tx, id.List)
+	if err != nil {
+		return err
 	}
-	tx.SaveRevocations(listed(tx, id, reason, r.cover(tx, id.List)))
+	tx.SaveRevocations(listed(tx, id, reason, neededUntil))
 	tx.Append(actor.event(kind+".revoked", id.ID, reason))
 	return nil
 }
 
 // revokeAgents returns those that were not revoked before.
-func (r *Registry) revokeAgents(tx *store.Tx, actor Actor, reason string, agents ...*store.Agent) (revoked []*store.Agent) {
+func (r *Registry) revokeAgents(tx *store.Tx, actor Actor, reason string, agents ...*store.Agent) (revoked []*store.Agent, err error) {
 	var entries []store.Revocation
 	for _, a := range agents {
 		if a.Status != api.AgentRevoked {
+			entry, err := agentEntry(tx, actor, aip.RevokedAgents, a, reason)
+			if err != nil {
+				return nil, err
+			}
 			a.Status = api.AgentRevoked
 			revoked = append(revoked, a)
-			entries = append(entries, listed(tx, aip.EntryID{List: aip.RevokedAgents, ID: a.ID}, reason, r.coverAIDs(tx, a)))
+			entries = append(entries, entry)
 			tx.Append(actor.event(EventAgentRevoked, a.ID, reason))
 		}
 	}
 	tx.SaveAgents(revoked...)
 	tx.SaveRevocations(entries...)
-	return revoked
+	return revoked, nil
 }
 
 // revokeMany works in batches, so other writes go on. If it is cut short, a repeat does the rest.
@@ -171,7 +173,11 @@ func (r *Registry) revokeMany(ctx context.Context, actor Actor, req api.Revoke, 
 	if req.Target+req.SessionID+req.TokenNonce+req.UserRef != "" || req.Prefix+req.Operator+req.RegisteredBy == "" {
 		return api.Revoked{}, invalid("the type agents takes prefix, operator or registered_by, and no target")
 	}
-	query := store.AgentQuery{Unrevoked: true, AgentFilter: api.AgentFilter{Prefix: req.Prefix, Operator: req.Operator, RegisteredBy: req.RegisteredBy}}
+	credential, err := r.credentialID(ctx, "registered_by", req.RegisteredBy)
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	query := store.AgentQuery{Unrevoked: true, AgentFilter: api.AgentFilter{Prefix: req.Prefix, Operator: req.Operator, RegisteredBy: credential}}
 	result := api.Revoked{Revoked: !req.DryRun, Type: req.Type, Target: cmp.Or(req.Prefix, req.Operator, req.RegisteredBy),
 		Version: r.view().head.ListVersion, Matched: &api.Matched{DryRun: req.DryRun}}
 	note := func(agents []*store.Agent) {
@@ -191,13 +197,13 @@ func (r *Registry) revokeMany(ctx context.Context, actor Actor, req api.Revoke, 
 			return result, err
 		}
 		if len(agents) == 0 {
-			result.RevokedAt, result.Published = r.now(), r.published(ctx, result.Version)
+			result.RevokedAt, result.Published = r.clock.Seconds(), r.published(ctx, result.Version)
 			return result, nil
 		}
 		query.After = agents[len(agents)-1].ID
 		err = r.commit(ctx, actor, func(tx *store.Tx) (err error) {
 			if agents, err = tx.Reread(agents); err == nil {
-				agents = r.revokeAgents(tx, actor, reason, agents...)
+				agents, err = r.revokeAgents(tx, actor, reason, agents...)
 				result.Version = tx.Head.ListVersion
 			}
 			return err
@@ -206,30 +212,5 @@ func (r *Registry) revokeMany(ctx context.Context, actor Actor, req api.Revoke, 
 			return api.Revoked{}, err
 		}
 		note(agents)
-	}
-}
-
-// tendList takes off the entries that cover nothing any more, and adds agents' old keys.
-func (r *Registry) tendList(ctx context.Context) error {
-	for {
-		if due, err := r.store.ListWorkDue(ctx, r.config.Now()); err != nil || !due {
-			return err
-		}
-		err := r.commitOn(ctx, r.normal, system, func(tx *store.Tx) error {
-			spent, err := tx.SpentRevocations(listBatch)
-			if err != nil {
-				return err
-			}
-			for i := range spent {
-				spent[i].Listed = false
-			}
-			if tx.SaveRevocations(spent...); len(spent) > 0 {
-				tx.Append(system.event(eventListPruned, strconv.FormatInt(tx.Head.ListVersion, 10), ""))
-			}
-			return r.retireOldKeys(tx)
-		})
-		if err != nil {
-			return err
-		}
 	}
 }

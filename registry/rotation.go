@@ -38,7 +38,7 @@ func (r *Registry) ActivateKey(ctx context.Context, actor Actor, kid string, for
 
 // rotateTo makes a rotation that an admin asked for, if the spare is eligible.
 func (c *keyChange) rotateTo(spare *store.SigningKey, force bool) error {
-	if !force && c.r.config.Now().Before(spare.EligibleAt) {
+	if !force && c.r.clock.Now().Before(spare.EligibleAt) {
 		return notYet("spare_not_ready", spare.EligibleAt,
 			"a cached JWKS may still lack the spare", "or force it, and risk that verifiers refuse what it signs until then")
 	}
@@ -66,11 +66,11 @@ func (r *Registry) RetireKey(ctx context.Context, actor Actor, kid string, req a
 		case aip.StatusRevoked:
 			return nil, refuse(Conflict, "key_revoked", "the key is revoked, which is final: nothing more is needed")
 		}
-		if due := r.retirementAt(key); !req.Force && r.config.Now().Before(due) {
+		if due := r.retirementAt(key); !req.Force && r.clock.Now().Before(due) {
 			return nil, notYet("key_still_needed", due, "the key is within its grace, or what it signed is still valid",
 				"when it retires by itself, or force it, which signs its live AIDs again and ends its tokens")
 		}
-		waiting, err := r.store.AgentsSignedBy(ctx, key.Serial, r.config.Now(), 0, 1)
+		waiting, err := r.store.AgentsSignedBy(ctx, key.Serial, r.clock.Now(), 0, 1)
 		if err != nil {
 			return nil, err
 		}

@@ -32,7 +32,7 @@ func (p pass) ticket(secret string) string {
 }
 
 func (r *Registry) grantPass(ctx context.Context, p pass, c *api.Credential) (secret string, expires time.Time, err error) {
-	secret, expires = rand.Text()+rand.Text(), r.now().Add(p.life)
+	secret, expires = rand.Text()+rand.Text(), r.clock.Seconds().Add(p.life)
 	if !c.ExpiresAt.IsZero() {
 		expires = earlier(expires, c.ExpiresAt)
 	}
@@ -41,11 +41,11 @@ func (r *Registry) grantPass(ctx context.Context, p pass, c *api.Credential) (se
 
 // holder returns the credential that a secret stands for, as the database has it now.
 func (r *Registry) holder(ctx context.Context, p pass, secret string, read func(context.Context, string, time.Time) ([]byte, error)) (*api.Credential, error) {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return nil, err
 	}
 	var c *store.Credential
-	id, err := read(ctx, p.ticket(secret), r.config.Now())
+	id, err := read(ctx, p.ticket(secret), r.clock.Now())
 	if err == nil {
 		c, err = r.store.Credential(ctx, string(id))
 	}
@@ -54,7 +54,7 @@ func (r *Registry) holder(ctx context.Context, p pass, secret string, read func(
 	} else if err != nil {
 		return nil, err
 	}
-	if err := usable(c, r.config.Now()); err != nil {
+	if err := usable(c, r.clock.Now()); err != nil {
 		return nil, err
 	}
 	return &c.Credential, nil
@@ -86,7 +86,7 @@ func (r *Registry) SignedIn(ctx context.Context, session string) (*api.Credentia
 
 // SignOut ends a session. Repeating it is harmless.
 func (r *Registry) SignOut(ctx context.Context, session string) error {
-	if _, err := r.store.TakeTicket(ctx, sessionPass.ticket(session), r.config.Now()); !errors.Is(err, store.ErrNotFound) {
+	if _, err := r.store.TakeTicket(ctx, sessionPass.ticket(session), r.clock.Now()); !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
 	return nil

@@ -1,9 +1,9 @@
 package registry
 
 import (
-	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"sync/atomic"
 
@@ -24,12 +24,14 @@ func storedAID(keys *keyring, a *store.Agent) (*aip.AID, error) {
 	return nil, refuse(Conflict, "aid_damaged", "the stored AID of %s fails its signature check, so the database was edited: restore the row, or revoke the agent", a.ID)
 }
 
-// checkNotSuperseded refuses an AID that an admin corrected away, which an edit or a restore can leave in a row.
-func (r *Registry) checkNotSuperseded(ctx context.Context, aid *aip.AID) error {
-	id := aip.EntryID{List: aip.SupersededAIDs, ID: aid.AgentID}.Fold()
-	remembered, err := r.store.Remembered(ctx, id.ID)
-	if entry, _ := remembered.Find(id); aid.Revision < entry.BelowRevision {
-		return refuse(Conflict, "aid_superseded", "the stored AID of %s was superseded: an admin must check it, and correct it with `registryctl agents update`", aid.AgentID)
+// checkNotSuperseded refuses a revision that an admin corrected away, which an edit or a restore can leave in a row.
+func checkNotSuperseded(tx *store.Tx, agentID string, revision int64) error {
+	entry, err := tx.Revocation(aip.EntryID{List: aip.SupersededAIDs, ID: agentID})
+	if errors.Is(err, store.ErrNotFound) {
+		return nil
+	}
+	if revision < entry.BelowRevision {
+		return refuse(Conflict, "aid_superseded", "the stored AID of %s was superseded: an admin must check it, and correct it with `registryctl agents update`", agentID)
 	}
 	return err
 }

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -13,7 +14,7 @@ func (r *Registry) Suspend(ctx context.Context, actor Actor, id, reason string) 
 	return r.hold(ctx, actor, id, reason, true)
 }
 
-// Reinstate ends a suspension. Repeating it is harmless.
+// Reinstate ends a suspension, and vouches for an agent that a restore could not. Repeating it is harmless.
 func (r *Registry) Reinstate(ctx context.Context, actor Actor, id, reason string) (api.Agent, error) {
 	return r.hold(ctx, actor, id, reason, false)
 }
@@ -27,16 +28,21 @@ func (r *Registry) hold(ctx context.Context, actor Actor, id, reason string, hel
 		if a, err = lockAgent(tx, id); err != nil {
 			return err
 		}
-		if err := mayIssue(a, tx.Now, api.AgentSuspended, api.AgentExpired); err != nil {
-			return err
+		if a.Status == api.AgentRevoked {
+			return mayIssue(a, tx.Now)
 		}
-		if !held && a.Key().Status == aip.StatusRevoked {
+		vouches := !held && a.Unvouched
+		if vouches {
+			a.Unvouched = false
+			tx.Append(actor.event(eventAgentVouched, a.ID, reason))
+		} else if !held && a.Key().Status == aip.StatusRevoked {
 			return refuse(Conflict, "key_revoked", "the agent's key is revoked: give it a new one with `registryctl agents rotate-key`")
 		}
-		if a.Held == held {
+		if a.Held == held && !vouches {
 			return nil
 		}
-		if a.Held = held; held && a.Status == api.AgentSuspended { // the status stays, and the hold must still show
+		a.Held = held
+		if held && a.Status == api.AgentSuspended { // the status stays, and the hold must still show
 			tx.Append(actor.event(eventAgentSuspended, a.ID, reason))
 		}
 		if err := r.settleSuspension(tx, actor, a, reason); err != nil {
@@ -48,30 +54,41 @@ func (r *Registry) hold(ctx context.Context, actor Actor, id, reason string, hel
 	if err != nil {
 		return api.Agent{}, err
 	}
-	return r.record(a), nil
+	return r.record(ctx, a)
 }
 
 // settleSuspension makes a's status and its entry on the list agree with the two causes of a
 // suspension: an admin's hold, and a revoked key. The caller stores the row.
 func (r *Registry) settleSuspension(tx *store.Tx, actor Actor, a *store.Agent, reason string) error {
 	suspended := a.Held || a.Key().Status == aip.StatusRevoked
-	entry := listed(tx, aip.EntryID{List: aip.RevokedAgents, ID: a.ID}, aip.ReasonSuspended, r.coverAIDs(tx, a))
+	if a.Status == api.AgentRevoked || (a.Status == api.AgentActive && !suspended) {
+		return nil
+	}
+	entry, err := agentEntry(tx, actor, aip.RevokedAgents, a, aip.ReasonSuspended)
+	if err != nil {
+		return err
+	}
 	switch {
-	case a.Status == api.AgentActive && suspended:
+	case a.Status == api.AgentActive:
 		a.Status = api.AgentSuspended
 		tx.Append(actor.event(eventAgentSuspended, a.ID, reason))
-	case a.Status == api.AgentSuspended && !suspended:
-		a.Status, entry.Listed = api.AgentActive, false
+	case !suspended:
+		a.Status = api.AgentActive
+		entry.Listed = false
+		entry.NeededUntil = time.Time{} // or it would count as pruned too early
 		tx.Append(actor.event(eventAgentReinstated, a.ID, reason))
-	case a.Status == api.AgentSuspended: // it may have a new AID, which the entry must outlast
+	default: // it may have a new AID, which the entry must outlast
 		before, err := tx.Revocation(entry.EntryID)
-		if err != nil || !before.NeededUntil.Before(a.NeededUntil) {
+		if err != nil || !before.NeededUntil.Before(a.NeededUntil.Add(margin)) {
 			return err
 		}
 		entry.RevokedAt = before.RevokedAt
-	default:
-		return nil
 	}
 	tx.SaveRevocations(entry)
 	return nil
+}
+
+// agentEntry returns a new entry that names a. Every entry that publishes an agent's id is made here.
+func agentEntry(tx *store.Tx, actor Actor, list aip.ListName, a *store.Agent, reason string) (store.Revocation, error) {
+	return listed(tx, aip.EntryID{List: list, ID: a.ID}, reason, coverAIDs(tx, a)), revokeCredentialsIn(tx, actor, a.ID)
 }

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
@@ -32,7 +33,7 @@ type TokenRequest struct {
 // IssueToken signs a token. A refusal's Code is one of OAuth's, except that any Unauthenticated one means invalid_client.
 func (r *Registry) IssueToken(ctx context.Context, req TokenRequest) (api.TokenResponse, error) {
 	// Dated before the agent is read, so that a revocation which it just misses still outlasts it.
-	token, err := r.draftToken(req, r.now())
+	token, err := r.draftToken(req, r.clock.Seconds())
 	if err != nil {
 		return api.TokenResponse{}, err
 	}
@@ -40,25 +41,13 @@ func (r *Registry) IssueToken(ctx context.Context, req TokenRequest) (api.TokenR
 	if err != nil {
 		return api.TokenResponse{}, err
 	}
-	aid, err := r.currentAID(a)
-	if err != nil {
-		return api.TokenResponse{}, refuse(Unauthenticated, "invalid_client", "%v", err)
-	}
-	token.AgentID, token.AgentKey, token.AIDRevision = a.ID, a.Key().Thumbprint, aid.Revision
-	token.ExpiresAt = earlier(token.ExpiresAt, aid.ExpiresAt)
-	granted := aid.Capabilities
-	if req.Delegation != "" {
-		if granted, err = r.delegate(ctx, token, req.Delegation, granted); err != nil {
-			return api.TokenResponse{}, err
-		}
-	}
-	if token.Scope, err = grantScope(granted, req.Scope); err != nil {
+	if err := r.grant(ctx, token, a, req); err != nil {
 		return api.TokenResponse{}, err
 	}
 	if token.SessionID, err = r.session(ctx, a.ID, req.SessionID); err != nil {
 		return api.TokenResponse{}, err
 	}
-	response := api.TokenResponse{TokenType: "Bearer", Scope: token.Scope, SessionID: token.SessionID}
+	response := api.TokenResponse{TokenType: "Bearer", SessionID: token.SessionID}
 	if req.DPoP != "" {
 		if token.Confirm, err = r.bindToProof(ctx, req.DPoP); err != nil {
 			return api.TokenResponse{}, err
@@ -74,18 +63,46 @@ func (r *Registry) IssueToken(ctx context.Context, req TokenRequest) (api.TokenR
 		if response.AccessToken, err = token.Sign(r.signer(ctx, r.view().keys, aip.PurposeToken)); err != nil {
 			return err
 		}
-		r.mirror.mu.RLock()
-		defer r.mirror.mu.RUnlock()
-		if err := r.mirror.revocations.CheckToken(token); err != nil { // revoked while this request ran
-			return refuse(Invalid, "invalid_grant", "%v", err)
+		refusal := r.mirror.revocations.CheckToken(token) // it may have been revoked while this request ran
+		if refusal == nil {
+			return nil
 		}
-		return nil
+		if errors.Is(refusal, aip.AIDSuperseded) {
+			// A correction that overtook the request is no fault of the agent's: it gets a token under the new AID.
+			now, err := r.readAgent(ctx, a.ID)
+			if err == nil && now.Version != a.Version && now.Key().Thumbprint == token.AgentKey && mayIssue(now, r.clock.Now()) == nil {
+				a = now
+				return cmp.Or(r.grant(ctx, token, a, req), errStale)
+			}
+		}
+		return refuse(Invalid, "invalid_grant", "%v", refusal)
 	})
 	if err != nil {
 		return api.TokenResponse{}, err
 	}
+	response.Scope = token.Scope
 	response.ExpiresIn = int64(token.ExpiresAt.Sub(token.IssuedAt).Seconds())
 	return response, nil
+}
+
+// grant fills in what a token takes from the agent's AID, and from any delegation.
+func (r *Registry) grant(ctx context.Context, token *aip.Token, a *store.Agent, req TokenRequest) error {
+	aid, err := r.currentAID(a)
+	if err != nil {
+		return refuse(Unauthenticated, "invalid_client", "%v", err)
+	}
+	token.AgentID = a.ID
+	token.AgentKey = a.Key().Thumbprint
+	token.AIDRevision = aid.Revision
+	token.ExpiresAt = earlier(token.ExpiresAt, aid.ExpiresAt)
+	granted := aid.Capabilities
+	if req.Delegation != "" {
+		if granted, err = r.delegate(ctx, token, req.Delegation, granted); err != nil {
+			return err
+		}
+	}
+	token.Scope, err = grantScope(granted, req.Scope)
+	return err
 }
 
 // draftToken checks what needs no database.
@@ -129,7 +146,7 @@ func (r *Registry) tokenClient(ctx context.Context, req TokenRequest) (*store.Ag
 	if err != nil {
 		return nil, nil, err
 	}
-	if err := mayIssue(a, r.config.Now()); err != nil {
+	if err := mayIssue(a, r.clock.Now()); err != nil {
 		return nil, nil, refuse(Unauthenticated, "invalid_client", "%v", err)
 	}
 	return a, spend, nil
@@ -152,7 +169,7 @@ func grantScope(granted []string, asked string) (string, error) {
 }
 
 func (r *Registry) bindToProof(ctx context.Context, proof string) (*aip.Confirmation, error) {
-	key, nonce, err := aip.DPoP{Proof: proof, Method: "POST", URL: r.config.PublicURL + TokenRoute}.Verify("", r.config.Now())
+	key, nonce, err := aip.DPoP{Proof: proof, Method: "POST", URL: r.config.PublicURL + TokenRoute}.Verify("", r.clock.Now())
 	if err != nil {
 		return nil, refuse(Invalid, "invalid_dpop_proof", "the DPoP proof is refused: %v", err)
 	}

@@ -108,7 +108,7 @@ func (r *Registry) Users(ctx context.Context, page api.Page) (list api.UserList,
 
 // findUser returns store.User's answer, and nil for a stranger.
 func (r *Registry) findUser(ctx context.Context, key, id string) (*store.User, error) {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return nil, err
 	}
 	u, err := r.store.User(ctx, key, id)

@@ -48,7 +48,7 @@ func (r *Registry) verifyAID(ctx context.Context, req api.Verify) (verdict api.V
 	}
 	document := documentIn(req.AID)
 	err = r.withTrust(ctx, func(trust aip.Trust) error {
-		aid, err := trust.VerifyAID(document, r.config.Now())
+		aid, err := trust.VerifyAID(document, r.clock.Now())
 		if err == nil {
 			verdict = api.Verdict{Valid: true, AgentID: aid.AgentID, ExpiresAt: aid.ExpiresAt, Capabilities: aid.Capabilities}
 		}
@@ -69,7 +69,7 @@ func (r *Registry) verifyToken(ctx context.Context, req api.Verify) (api.Verdict
 	var token *aip.Token
 	var nonce *aip.Nonce
 	err := r.withTrust(ctx, func(trust aip.Trust) (err error) {
-		token, nonce, err = trust.VerifyToken(strings.TrimSpace(req.Token), want, r.config.Now())
+		token, nonce, err = trust.VerifyToken(strings.TrimSpace(req.Token), want, r.clock.Now())
 		return err
 	})
 	if err != nil {
@@ -87,7 +87,7 @@ func (r *Registry) verifyToken(ctx context.Context, req api.Verify) (api.Verdict
 
 // spend uses up a nonce on every replica, and reports whether it was fresh.
 func (r *Registry) spend(ctx context.Context, spend store.Spend) (bool, error) {
-	if err := r.view().cutOff; err != nil {
+	if err := r.available(); err != nil {
 		return false, err
 	}
 	return r.store.Spend(ctx, spend)

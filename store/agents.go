@@ -25,12 +25,16 @@ type Agent struct {
 	Damaged      bool
 	LogIndex     int64
 	ExpiresAt    time.Time
-	NeededUntil  time.Time // when the last of its AIDs expires
-	Keys         []api.AgentKey
-	KeyDeadline  time.Time // when a deprecated key's hour ends
+	NeededUntil  time.Time      // when the last of its AIDs expires
+	Keys         []api.AgentKey // the end of its history: the last two keys, and any earlier that still verify
+	ArchivedKeys int64          // how many keys come before those
+	KeyDeadline  time.Time      // when a deprecated key's hour ends
 	Operator     string
 	RegisteredBy string
 	RequestHash  []byte
+	Unvouched    bool // a restore could not tell whether it had been revoked
+
+	RenewalsPaid, RotationsPaid time.Time // when its allowances are whole again
 }
 
 // Key returns the agent's current key.
@@ -43,9 +47,12 @@ func (a *Agent) keyHistory() string {
 
 const (
 	changingColumns = `version, status, held, aid, revision, signing_key, damaged, log_index, expires_at, needed_until, keys, key_deadline, operator`
-	changingArrays  = `$1::text[], $2::bigint[], $3::text[], $4::boolean[], $5::bytea[], $6::bigint[], $7::integer[], $8::boolean[],
-		$9::bigint[], $10::timestamptz[], $11::timestamptz[], $12::text[], $13::timestamptz[], $14::text[]`
-	selectAgents     = `SELECT ` + changingColumns + `, agent_id, registered_by, request_hash FROM agents `
+	// laterColumns have defaults, which a new agent takes.
+	laterColumns   = `archived_keys, unvouched, renewals_paid, rotations_paid`
+	changingArrays = `$1::text[], $2::bigint[], $3::text[], $4::boolean[], $5::bytea[], $6::bigint[], $7::integer[], $8::boolean[],
+		$9::bigint[], $10::timestamptz[], $11::timestamptz[], $12::text[], $13::timestamptz[], $14::text[],
+		$15::bigint[], $16::boolean[], $17::timestamptz[], $18::timestamptz[]`
+	selectAgents     = `SELECT ` + changingColumns + `, ` + laterColumns + `, agent_id, registered_by, request_hash FROM agents `
 	selectAgentsByID = selectAgents + `WHERE id = ANY($1)`
 )
 
@@ -53,7 +60,8 @@ func scanAgent(row pgx.CollectableRow) (*Agent, error) {
 	var a Agent
 	var keys []byte
 	err := row.Scan(&a.Version, (*string)(&a.Status), &a.Held, &a.AID, &a.Revision, &a.SigningKey, &a.Damaged, &a.LogIndex,
-		utc{&a.ExpiresAt}, utc{&a.NeededUntil}, &keys, utc{&a.KeyDeadline}, &a.Operator, &a.ID, &a.RegisteredBy, &a.RequestHash)
+		utc{&a.ExpiresAt}, utc{&a.NeededUntil}, &keys, utc{&a.KeyDeadline}, &a.Operator,
+		&a.ArchivedKeys, &a.Unvouched, utc{&a.RenewalsPaid}, utc{&a.RotationsPaid}, &a.ID, &a.RegisteredBy, &a.RequestHash)
 	if err != nil {
 		return nil, err
 	}
@@ -81,16 +89,23 @@ func changing(agents []*Agent) []any {
 		column(agents, (*Agent).keyHistory),
 		column(agents, func(a *Agent) pgtype.Timestamptz { return nullable(a.KeyDeadline) }),
 		column(agents, func(a *Agent) string { return a.Operator }),
+		column(agents, func(a *Agent) int64 { return a.ArchivedKeys }),
+		column(agents, func(a *Agent) bool { return a.Unvouched }),
+		column(agents, func(a *Agent) pgtype.Timestamptz { return nullable(a.RenewalsPaid) }),
+		column(agents, func(a *Agent) pgtype.Timestamptz { return nullable(a.RotationsPaid) }),
 	}
 }
 
-// SaveAgents stores changed agents, and raises their versions.
+// SaveAgents stores changed agents, raises their versions, and archives their ended keys.
 func (tx *Tx) SaveAgents(agents ...*Agent) {
 	for _, a := range agents {
 		a.Version++
+		tx.archiveKeys(a)
 	}
-	tx.write(`UPDATE agents SET (`+changingColumns+`) = (u.`+strings.ReplaceAll(changingColumns, ", ", ", u.")+`)
-		FROM unnest(`+changingArrays+`) AS u(id, `+changingColumns+`) WHERE agents.id = u.id`, changing(agents)...)
+	tx.write(`UPDATE agents SET (`+changingColumns+`, `+laterColumns+`) = (u.version, u.status, u.held, u.aid, u.revision,
+			u.signing_key, u.damaged, u.log_index, u.expires_at, u.needed_until, u.keys, u.key_deadline, u.operator,
+			u.archived_keys, u.unvouched, u.renewals_paid, u.rotations_paid)
+		FROM unnest(`+changingArrays+`) AS u(id, `+changingColumns+`, `+laterColumns+`) WHERE agents.id = u.id`, changing(agents)...)
 }
 
 // Agent reads one agent, or returns ErrNotFound.
@@ -113,6 +128,17 @@ func (tx *Tx) Unchanged(agents ...*Agent) ([]bool, error) {
 // AgentsWithKeysDue returns agents with a deprecated key whose time is up.
 func (tx *Tx) AgentsWithKeysDue(limit int) ([]*Agent, error) {
 	return read(tx, scanAgent, selectAgents+`WHERE key_deadline <= $1 ORDER BY key_deadline LIMIT $2`, tx.Now, limit)
+}
+
+// AgentsWithKeysDueAfter returns agents with a deprecated key whose time lasts beyond latest.
+func (tx *Tx) AgentsWithKeysDueAfter(latest time.Time, limit int) ([]*Agent, error) {
+	return read(tx, scanAgent, selectAgents+`WHERE key_deadline > $1 ORDER BY key_deadline LIMIT $2`, latest, limit)
+}
+
+// AgentKeysDue reports whether AgentsWithKeysDue or AgentsWithKeysDueAfter would find any.
+func (s *Store) AgentKeysDue(ctx context.Context, now, latest time.Time) (bool, error) {
+	return one(ctx, s.core, pgx.RowTo[bool], `SELECT EXISTS (SELECT FROM agents WHERE key_deadline <= $1)
+		OR EXISTS (SELECT FROM agents WHERE key_deadline > $2)`, now, latest)
 }
 
 type agentAt struct {

@@ -61,6 +61,16 @@ func (s *Store) CredentialByHash(ctx context.Context, secretHash []byte) (*Crede
 	return one(ctx, s.open, scanCredential, selectCredentials+`WHERE secret_hash = $1`, secretHash)
 }
 
+// CredentialByHash is Store.CredentialByHash under the lock.
+func (tx *Tx) CredentialByHash(secretHash []byte) (*Credential, error) {
+	return readOne(tx, scanCredential, selectCredentials+`WHERE secret_hash = $1`, secretHash)
+}
+
+// CredentialsCalled returns the credentials that have name as their id or their name, oldest first.
+func (s *Store) CredentialsCalled(ctx context.Context, name string) ([]*Credential, error) {
+	return all(ctx, s.staff, scanCredential, selectCredentials+`WHERE id = $1 OR name = $1 ORDER BY seq`, name)
+}
+
 // Credentials lists credentials in the order of their creation.
 func (s *Store) Credentials(ctx context.Context, afterSeq int64, limit int) ([]*Credential, error) {
 	return all(ctx, s.staff, scanCredential, selectCredentials+`WHERE seq > $1 ORDER BY seq LIMIT $2`, afterSeq, limit)

@@ -21,6 +21,8 @@ type Head struct {
 	AIDHorizon         time.Time     // when the last AID that the active root signed expires
 	LostHorizon        time.Time     // after a restore: until when AIDs that the backup never saw may be valid
 	TokenTTL, ListTTL  time.Duration // the longest that any replica gives
+	AIDTTL             time.Duration // likewise
+	RevisionFloor      int64         // zero until a restore; then above the revision of every AID that the backup never saw
 }
 
 // Beyond reports whether h has a change to keys, credentials or the list that other lacks.
@@ -29,12 +31,12 @@ func (h Head) Beyond(other Head) bool {
 }
 
 const selectHead = `SELECT size, list_version, list_updated_at, keys_version, credentials_version, aid_horizon,
-	lost_horizon, token_ttl, list_ttl, current_setting('transaction_read_only')::boolean FROM head`
+	lost_horizon, token_ttl, list_ttl, aid_ttl, revision_floor, current_setting('transaction_read_only')::boolean FROM head`
 
 func scanHead(row pgx.CollectableRow) (h Head, err error) {
 	var readOnly bool
 	err = row.Scan(&h.Size, &h.ListVersion, utc{&h.ListUpdatedAt}, &h.KeysVersion, &h.CredentialsVersion,
-		utc{&h.AIDHorizon}, utc{&h.LostHorizon}, &h.TokenTTL, &h.ListTTL, &readOnly)
+		utc{&h.AIDHorizon}, utc{&h.LostHorizon}, &h.TokenTTL, &h.ListTTL, &h.AIDTTL, &h.RevisionFloor, &readOnly)
 	if err == nil && readOnly {
 		err = errors.New("the server is read-only, so what it holds may be out of date")
 	}

@@ -60,6 +60,12 @@ func (tx *Tx) SaveKey(k SigningKey) {
 		nullable(k.RevokedAt), nullable(k.NeededUntil), k.Retiring, k.Reason)
 }
 
+// RedateKey is SaveKey that also stores the two times which are otherwise set once.
+func (tx *Tx) RedateKey(k SigningKey) {
+	tx.SaveKey(k)
+	tx.write(`UPDATE signing_keys SET created_at = $2, eligible_at = $3 WHERE kid = $1`, k.Kid(), k.CreatedAt, k.EligibleAt)
+}
+
 // NoteDraft records that a key is about to be made on the token.
 func (s *Store) NoteDraft(ctx context.Context, handle string) error {
 	_, err := exec(ctx, s.core, `INSERT INTO loose_keys (handle, doomed) VALUES ($1, false)`, handle)

@@ -64,3 +64,13 @@ func (s *Store) Sweep(ctx context.Context, before time.Time) (more bool, err err
 	}
 	return more, nil
 }
+
+// LastAssertionExpiry returns the last expiry of a spent assertion if that lies beyond after, and otherwise zero.
+func (tx *Tx) LastAssertionExpiry(after time.Time) (time.Time, error) {
+	found, err := read(tx, pgx.RowTo[time.Time], `SELECT expires_at FROM nonces
+		WHERE expires_at > $1 AND starts_with(id, 'assertion:') ORDER BY expires_at DESC LIMIT 1`, after)
+	if len(found) == 0 {
+		return time.Time{}, err
+	}
+	return found[0], nil
+}

@@ -40,9 +40,14 @@ type search struct {
 // where adds condition, in which ? stands for value, if wanted.
 func (q *search) where(wanted bool, condition string, value any) {
 	if wanted {
-		q.args = append(q.args, value)
-		q.conditions = append(q.conditions, strings.ReplaceAll(condition, "?", fmt.Sprintf("$%d", len(q.args))))
+		q.conditions = append(q.conditions, strings.ReplaceAll(condition, "?", q.param(value)))
 	}
+}
+
+// param adds value to the arguments, and returns its placeholder.
+func (q *search) param(value any) string {
+	q.args = append(q.args, value)
+	return fmt.Sprintf("$%d", len(q.args))
 }
 
 func (q *search) clause() string {

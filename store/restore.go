@@ -55,10 +55,29 @@ func (s *Store) HeadIsPolled(ctx context.Context) (bool, error) {
 func (tx *Tx) MarkUnfitToServe() { tx.write(`DELETE FROM fit_to_serve`) }
 
 // RaiseRevisions makes every agent's next AID have a revision above least. No replica may be running.
+//
+// Deprecated: Head.RevisionFloor also covers the agents that register again after a restore.
 func (s *Store) RaiseRevisions(ctx context.Context, least int64) (err error) {
 	for after := new(""); after != nil && err == nil; {
 		after, err = one(ctx, s.core, pgx.RowTo[*string], `WITH raised AS (UPDATE agents SET revision = greatest(revision, $1)
 			WHERE id = ANY(ARRAY(SELECT id FROM agents WHERE id > $2 ORDER BY id LIMIT 2000)) RETURNING id) SELECT max(id) FROM raised`, least, *after)
 	}
 	return err
+}
+
+// MarkUnvouched marks the unrevoked agents whose last AID had expired by the given time. No replica may be running.
+func (s *Store) MarkUnvouched(ctx context.Context, expiredBy time.Time) (err error) {
+	for after := new(""); after != nil && err == nil; {
+		after, err = one(ctx, s.core, pgx.RowTo[*string], `WITH batch AS (SELECT id FROM agents WHERE id > $2 ORDER BY id LIMIT 2000),
+			marked AS (UPDATE agents SET unvouched = true, version = version + 1
+				WHERE id = ANY(ARRAY(SELECT id FROM batch)) AND needed_until <= $1 AND status <> 'revoked' AND NOT unvouched)
+			SELECT max(id) FROM batch`, expiredBy, *after)
+	}
+	return err
+}
+
+// ProlongSuspensions makes every suspension's entry needed until at least the given time.
+func (tx *Tx) ProlongSuspensions(until time.Time) {
+	tx.write(`UPDATE revocations SET needed_until = $1 WHERE list = 'revoked_agents' AND needed_until < $1
+		AND id = ANY(ARRAY(SELECT id FROM agents WHERE status = 'suspended'))`, until)
 }

@@ -35,7 +35,9 @@ func (tx *Tx) SaveRevocations(entries ...Revocation) {
 		return
 	}
 	tx.Head.ListVersion++
-	tx.Head.ListUpdatedAt = tx.Now
+	if tx.Now.After(tx.Head.ListUpdatedAt) { // a later time stays, as the sign that a clock was ahead
+		tx.Head.ListUpdatedAt = tx.Now
+	}
 	text := func(field func(Revocation) string) []string { return column(entries, field) }
 	tx.write(`INSERT INTO revocations (version, id, list, user_ref, target, revoked_at, reason, below_revision, listed, needed_until)
 		SELECT $1, * FROM unnest($2::text[], $3::text[], $4::text[], $5::text[], $6::timestamptz[], $7::text[], $8::bigint[], $9::boolean[], $10::timestamptz[])
@@ -60,6 +62,21 @@ func (tx *Tx) SpentRevocations(limit int) ([]Revocation, error) {
 	return read(tx, scanRevocation, selectRevocations+`WHERE listed AND needed_until <= $1 ORDER BY needed_until LIMIT $2`, tx.Now, limit)
 }
 
+// The second condition is for a replica of an older release, which leaves an ended suspension its time.
+const prunedEarly = `WHERE NOT listed AND needed_until > $1
+	AND NOT EXISTS (SELECT FROM agents a WHERE list = 'revoked_agents' AND a.id = revocations.id AND a.status = 'active') `
+
+// PrunedRevocations returns entries that have left the list, although they are needed after the given time.
+func (tx *Tx) PrunedRevocations(neededAfter time.Time, limit int) ([]Revocation, error) {
+	return read(tx, scanRevocation, selectRevocations+prunedEarly+`ORDER BY needed_until LIMIT $2`, neededAfter, limit)
+}
+
+// RevocationsDue reports whether SpentRevocations or PrunedRevocations would find any.
+func (s *Store) RevocationsDue(ctx context.Context, now, neededAfter time.Time) (bool, error) {
+	return one(ctx, s.core, pgx.RowTo[bool], `SELECT EXISTS (SELECT FROM revocations `+prunedEarly+`)
+		OR EXISTS (SELECT FROM revocations WHERE listed AND needed_until <= $2)`, neededAfter, now)
+}
+
 // Remembered returns the entries, listed or not, with these targets.
 func (s *Store) Remembered(ctx context.Context, targets ...string) (*aip.Revocations, error) {
 	found, err := all(ctx, s.open, scanRevocation, selectRevocationsByID, targets)
@@ -77,6 +94,8 @@ func (s *Store) RecentRevocations(ctx context.Context, beforeVersion int64, befo
 }
 
 // ListWorkDue reports whether an entry should leave the list, or an agent's old key join it.
+//
+// Deprecated: RevocationsDue and AgentKeysDue also find what a wrong clock left behind.
 func (s *Store) ListWorkDue(ctx context.Context, now time.Time) (bool, error) {
 	return one(ctx, s.core, pgx.RowTo[bool], `SELECT EXISTS (SELECT FROM revocations WHERE listed AND needed_until <= $1)
 		OR EXISTS (SELECT FROM agents WHERE key_deadline <= $1)`, now)

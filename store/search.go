@@ -29,7 +29,7 @@ func (f AgentQuery) build(args ...any) search {
 		q.where(true, "status = ?", string(f.Status))
 	}
 	q.where(f.Prefix != "", "id >= ? AND id < ? || '~'", strings.ToLower(f.Prefix)) // ~ sorts after every character of an id
-	q.where(f.Operator != "", "operator = ?", f.Operator)
+	q.where(f.Unvouched, "unvouched AND status <> ?", string(api.AgentRevoked))
 	q.where(f.RegisteredBy != "", "registered_by = ?", f.RegisteredBy)
 	q.where(!f.ExpiresBefore.IsZero(), "expires_at < ?", f.ExpiresBefore)
 	q.where(f.Unrevoked, "status <> ?", string(api.AgentRevoked))
@@ -37,9 +37,16 @@ func (f AgentQuery) build(args ...any) search {
 	return q
 }
 
-// plan builds f's conditions. A kid is resolved first, so that the planner can see how common it is.
+// plan builds f's conditions. What other tables decide is resolved first, so that the planner can see how common it is.
 func (s *Store) plan(ctx context.Context, f AgentQuery, args ...any) (search, error) {
 	q := f.build(args...)
+	if f.Operator != "" {
+		credentials, err := all(ctx, s.staff, pgx.RowTo[string], `SELECT id FROM credentials WHERE operator = $1`, f.Operator)
+		if err != nil {
+			return q, err
+		}
+		q.where(true, "(operator = ? OR registered_by = ANY("+q.param(credentials)+"))", f.Operator)
+	}
 	if f.SigningKey == "" {
 		return q, nil
 	}

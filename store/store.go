@@ -127,6 +127,11 @@ func (s *Store) Close() {
 	}
 }
 
+// Now returns the time by the database server's clock.
+func (s *Store) Now(ctx context.Context) (time.Time, error) {
+	return one(ctx, s.core, pgx.RowTo[time.Time], `SELECT clock_timestamp()`)
+}
+
 // Reconnect drops every connection, so that the next ones go to whichever server is writable now.
 func (s *Store) Reconnect() {
 	for _, pool := range []*pgxpool.Pool{s.writer, s.core, s.staff, s.open} {

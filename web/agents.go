@@ -1,6 +1,7 @@
 package web
 
 import (
+	"context"
 	"net/http"
 
 	"github.com/agentroot/agentroot/protocol/api"
@@ -25,7 +26,8 @@ func (s *Server) register(c *call) error {
 func (s *Server) listAgents(c *call) error {
 	q := c.query()
 	page, filter := q.page(), api.AgentFilter{Status: api.AgentStatus(q.text("status")), Prefix: q.text("prefix"), Operator: q.text("operator"),
-		RegisteredBy: q.text("registered_by"), SigningKey: q.text("signing_key"), ExpiresBefore: q.time("expires_before")}
+		RegisteredBy: q.text("registered_by"), SigningKey: q.text("signing_key"), ExpiresBefore: q.time("expires_before"),
+		Unvouched: q.flag("unvouched")}
 	if err := q.done(); err != nil {
 		return err
 	}
@@ -38,6 +40,12 @@ func (s *Server) agent(c *call) error {
 		s.linkKeys(c, record.AgentID)
 	}
 	return c.answer(record, err)
+}
+
+func (s *Server) agentKeys(c *call) error {
+	return getPage(func(ctx context.Context, page api.Page) (api.AgentKeyList, error) {
+		return s.registry.AgentKeys(ctx, c.param("id"), page)
+	})(c)
 }
 
 func (s *Server) aid(c *call) error {

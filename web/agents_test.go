@@ -246,7 +246,7 @@ func TestSearchAndBulkRevocation(t *testing.T) {
 	}
 	for query, want := range map[string]string{
 		"": "[a_1 A_2 ab b held old]", "prefix=A_": "[a_1 A_2]", "prefix=%25": "[]", "status=expired": "[old]", "status=suspended": "[held]",
-		"status=active": "[a_1 A_2 ab b]", "operator=50%25+%26+co&prefix=a": "[A_2 ab]", "operator=%27+OR+%27%27%3D%27": "[]",
+		"status=active": "[a_1 A_2 ab b]", "operator=50%25+%26+co&prefix=a": "[a_1 A_2 ab]", "operator=%27+OR+%27%27%3D%27": "[]",
 		"registered_by=" + ci.ID: "[a_1 A_2 ab b]", "signing_key=" + kid.RegistryKeyID: "[a_1 A_2 ab b held old]", "signing_key=none": "[]",
 		"expires_before=" + cutoff.UTC().Format(time.RFC3339): "[old]",
 	} {
@@ -259,8 +259,8 @@ func TestSearchAndBulkRevocation(t *testing.T) {
 	}
 	s.is("a dry run", bulk(api.Revoke{Prefix: "a", DryRun: true}), "false 3 [a_1 A_2 ab]")
 	s.is("revoked", search("status=revoked"), "[]")
-	s.is("by prefix and operator", bulk(api.Revoke{Prefix: "a_", Operator: ci.Operator}), "true 1 [A_2]")
-	s.is("by credential", bulk(api.Revoke{RegisteredBy: ci.ID}), "true 3 [a_1 ab b]")
+	s.is("by prefix and operator", bulk(api.Revoke{Prefix: "a_", Operator: ci.Operator}), "true 2 [a_1 A_2]")
+	s.is("by credential", bulk(api.Revoke{RegisteredBy: ci.ID}), "true 2 [ab b]")
 	s.is("a repeat", bulk(api.Revoke{RegisteredBy: ci.ID}), "true 0 []")
 	s.is("listed", len(s.list("").Agents), 5)
 	s.is("counts", s.stats().Agents, api.AgentCounts{Suspended: 1, Revoked: 4, Expired: 1})

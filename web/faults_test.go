@@ -70,7 +70,7 @@ func TestOneFailureSparesItsBatch(t *testing.T) {
 		return request{"POST /v1/agents", newHolder(id).registration(), status}
 	}
 	revoke := func(target, reason string, status int) request {
-		return request{"POST /v1/revoke", api.Revoke{Type: "token", Target: target, Reason: reason}, status}
+		return request{"POST /v1/revoke", api.Revoke{Type: "token", Target: nonce(target), Reason: reason}, status}
 	}
 	for name, batch := range map[string][]request{
 		"registrations":    {register("a1", 201), register("poison1", 500), register("agent", 409), register("a2", 201)},
@@ -122,7 +122,7 @@ func TestACutOffReplica(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	agent := s.register("agent")
-	s.revoke("token", "known")
+	s.revoke("token", nonce("known"))
 	config, err := pgx.ParseConfig(s.Options.DatabaseURL)
 	s.ok(err)
 	name := config.Database
@@ -140,7 +140,7 @@ func TestACutOffReplica(t *testing.T) {
 		return s.do("GET /health", "", nil).status == 503
 	})
 	s.do("GET /ready", "", nil).want(200)
-	s.is("the list", s.listed(aip.RevokedTokens, "known"), "unspecified")
+	s.is("the list", s.listed(aip.RevokedTokens, nonce("known")), "unspecified")
 	s.is("verdict", s.judgeAID(agent.record.AID), "valid")
 	s.askToken(agent).want(503, "temporarily_unavailable")
 	refused := s.admin("POST /v1/revoke", api.Revoke{Type: "agent", Target: "agent"}).want(503, "database_unavailable")
@@ -261,7 +261,7 @@ func TestServeReloadsTLSAndShutsDownGracefully(t *testing.T) {
 	s.ok(err)
 	defer stream.Body.Close()
 	release := s.stall(func() {
-		req, _ := http.NewRequest(http.MethodPost, base+"/v1/revoke", strings.NewReader(`{"type":"token","target":"last"}`))
+		req, _ := http.NewRequest(http.MethodPost, base+"/v1/revoke", strings.NewReader(`{"type":"token","target":"`+nonce("last")+`"}`))
 		req.Header.Set("Authorization", "Bearer "+s.Admin)
 		res, err := client.Do(req)
 		if err != nil {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
@@ -73,7 +74,8 @@ func TestAnyListPlusItsDeltaIsTheCurrentList(t *testing.T) {
 		case 2:
 			replica.admin("PATCH /v1/agents/"+id, `{"name":"n"}`).want(200)
 		default:
-			replica.revoke([]string{"token", "session"}[random.IntN(2)], fmt.Sprint(step))
+			kind := []string{"token", "session"}[random.IntN(2)]
+			replica.revoke(kind, harness.Target(kind, step))
 		}
 		history = append(history, replica.list(""))
 	}
@@ -161,13 +163,13 @@ func TestStream(t *testing.T) {
 	quiet := next()
 	s.is("an empty delta with a later exp", []any{*quiet.Since, quiet.Version, quiet.ExpiresAt.After(full.ExpiresAt)}, []any{full.Version, full.Version, true})
 
-	s.sibling().revoke("token", "first")
+	s.sibling().revoke("token", nonce("first"))
 	for _, delta := range []*aip.List{next(), s.follow(s.Admin, fmt.Sprint(full.Version))()} {
-		s.is("the delta", []any{*delta.Since, delta.Tokens[0].Nonce}, []any{full.Version, "first"})
+		s.is("the delta", []any{*delta.Since, delta.Tokens[0].Nonce}, []any{full.Version, nonce("first")})
 	}
 
 	s.admin("DELETE /v1/credentials/"+reader.ID, nil).want(200)
-	s.revoke("token", "second")
+	s.revoke("token", nonce("second"))
 	for event := next(); event != nil; event = next() {
 		if event.Version > full.Version+1 {
 			t.Fatal("a revoked reader was sent a later change")

@@ -263,7 +263,7 @@ func rivalsAlike(q quietSite) {
 		q.is("uses", q.text(`SELECT uses::text FROM credentials WHERE id = $1`, first.credential.ID), 1)
 
 		// Ids, thumbprints and revoked nonces may be spelled alike, and do not stand in each other's way.
-		owner := q.applicant(fmt.Sprint("owner-", i))
+		owner := q.applicant(nonce("owner", i))
 		for !aip.ValidAgentID(owner.public.Thumbprint()) {
 			owner.holder = newHolder(owner.id)
 		}

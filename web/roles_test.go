@@ -24,7 +24,7 @@ var leastRole = map[string][]string{
 	},
 	"open": {
 		"GET /metrics", "GET /v1/revocations", "GET /v1/revocations/stream", "POST /v1/verify", "* /v1/authz",
-		"GET /v1/agents/:id", "GET /v1/agents/:id/aid", "GET /v1/agents/:id/proof", "GET /v1/log/checkpoint", "GET /v1/log/tile/*",
+		"GET /v1/agents/:id", "GET /v1/agents/:id/aid", "GET /v1/agents/:id/keys", "GET /v1/agents/:id/proof", "GET /v1/log/checkpoint", "GET /v1/log/tile/*",
 		"POST /v1/peac/verify", "GET /v1/agent-keys/:id", "POST /v1/delegations/verify",
 	},
 	"reader":    {"GET /v1/agents", "GET /v1/keys", "GET /v1/stats", "GET /v1/log/tile/entries/*", "POST /v1/console/links"},

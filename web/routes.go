@@ -81,6 +81,7 @@ func (s *Server) routes() []route {
 		{get, "/v1/agents", reader, ordinary, s.listAgents, nil},
 		{get, "/v1/agents/:id", open, ordinary, s.agent, nil},
 		{get, "/v1/agents/:id/aid", open, ordinary, s.aid, nil},
+		{get, "/v1/agents/:id/keys", open, ordinary, s.agentKeys, nil},
 		{http.MethodPatch, "/v1/agents/:id", admin, vital, postByID(s.registry.Correct), nil},
 		{post, "/v1/agents/:id/renew", agentOrAdmin, ordinary, s.renew, nil},
 		{post, "/v1/agents/:id/rotate-key", agentOrAdmin, ordinary, postByID(s.registry.RotateAgentKey), nil},

@@ -245,6 +245,8 @@ func (s site) revoke(kind, target string) api.Revoked {
 	return bodyOf[api.Revoked](s.admin("POST /v1/revoke", api.Revoke{Type: kind, Target: target}))
 }
 
+func nonce(name ...any) string { return harness.Target("token", name...) }
+
 // tokenForm is a good token request, with fields (names and values in turn) set over it.
 func (s site) tokenForm(h holder, fields ...string) string {
 	form := url.Values{"grant_type": {"client_credentials"}, "client_assertion_type": {api.AssertionType},

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 )
 
@@ -71,7 +72,7 @@ func (s *Server) awaitChange(c *call, out eventWriter, changed <-chan struct{}, 
 			return s.mayStillRead(c)
 		case <-beat:
 			// Cut off, this replica hears of no revocation. Heartbeats would hide that from the client.
-			if s.registry.Health().Database != "ok" || !s.mayStillRead(c) || out.write([]byte(": \n\n")) != nil {
+			if s.registry.Health().Status == api.Unhealthy || !s.mayStillRead(c) || out.write([]byte(": \n\n")) != nil {
 				return false
 			}
 		case <-c.ctx().Done():

@@ -2,7 +2,6 @@ package web_test
 
 import (
 	"bufio"
-	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -52,7 +51,7 @@ func TestAStalledStreamHoldsUpNoOtherAndQueuesNothing(t *testing.T) {
 	const revocations = 20
 	var version int64
 	for i := range revocations {
-		version = s.revoke(api.RevokeToken, fmt.Sprint("token-", i)).Version
+		version = s.revoke(api.RevokeToken, nonce(i)).Version
 		for held := int64(-1); held < version; {
 			held = next(reading).Version
 		}

@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/agentroot/agentroot/internal/terminal"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store/private"
 )
@@ -75,7 +77,20 @@ func (c *restoreCmd) Run(ctx context.Context) (err error) {
 		fmt.Fprintln(os.Stderr, "The backup's credentials are revoked, and there is a new admin credential.")
 		c.handOver(out.Admin)
 	}
+	if out.Unvouched > 0 {
+		reportUnvouched(ctx, authority, out.Unvouched)
+	}
 	return nil
+}
+
+func reportUnvouched(ctx context.Context, authority *registry.Registry, count int64) {
+	fmt.Fprintf(os.Stderr, "The restore cannot vouch for %d of the agents. They had expired, so a revocation may have left the list before it was saved:\n", count)
+	// The restore stands if this fails, and the command below lists them too.
+	first, _ := authority.Agents(ctx, api.AgentFilter{Unvouched: true}, api.Page{Limit: 20})
+	for _, agent := range first.Agents {
+		fmt.Fprintln(os.Stderr, " ", terminal.Safe(agent.AgentID))
+	}
+	fmt.Fprintln(os.Stderr, "`registryctl agents list --unvouched` lists them all. None can be renewed until you reinstate it.")
 }
 
 // load returns the database's URL, with the dump in it if one was given.
@@ -99,6 +114,7 @@ func (c *restoreCmd) load(ctx context.Context, r *resources) (string, error) {
 
 func (c *restoreCmd) read() (in registry.Restoration, err error) {
 	in.KeepCredentials = c.KeepCredentials
+	in.Exclusive = c.DatabaseURL == "" // the data directory's lock shuts out every replica
 	if in.List, err = textfile.ReadLarge(c.Revocations); err != nil || c.JWKS == "" {
 		return in, err
 	}

@@ -218,3 +218,15 @@ func TestReplicasStartTogetherAndNeverMakeASecondRoot(t *testing.T) {
 	must(t, err)
 	expectExit(t, 1, "upgrade the program", args(0)...)
 }
+
+func TestAClockFarFromTheDatabasesStopsTheStart(t *testing.T) {
+	t.Parallel()
+	url := pgtest.URL(t)
+	conn, err := pgx.Connect(t.Context(), url)
+	must(t, err)
+	defer conn.Close(t.Context())
+	_, err = conn.Exec(t.Context(), `CREATE FUNCTION public.clock_timestamp() RETURNS timestamptz LANGUAGE sql AS $$ SELECT now() - interval '1 year' $$`)
+	must(t, err)
+	expectExit(t, 1, "set the one that is wrong", "serve", "--listen", harness.FreeAddress(t), "--data-dir", t.TempDir(),
+		"--database-url", url+"&search_path=public,pg_catalog")
+}

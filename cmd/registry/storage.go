@@ -94,8 +94,15 @@ func (f *storageFlags) sharedDatabase(ctx context.Context, r *resources) (string
 
 func (r *resources) openStore(ctx context.Context, url string) (*store.Store, error) {
 	db, err := store.Open(ctx, url)
-	if err == nil {
-		r.onClose(db.Close)
+	if err != nil {
+		return nil, err
+	}
+	r.onClose(db.Close)
+	// A running replica notices a jump of its clock. One that starts has only the database's to compare with.
+	theirs, err := db.Now(ctx)
+	if err == nil && time.Since(theirs).Abs() > time.Hour {
+		err = fmt.Errorf("this machine's clock says %s, and the database server's %s: set the one that is wrong",
+			time.Now().UTC().Format(time.RFC3339), theirs.UTC().Format(time.RFC3339))
 	}
 	return db, err
 }

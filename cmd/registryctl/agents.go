@@ -27,15 +27,16 @@ type agentsCmd struct {
 type agentFilter struct {
 	Status        api.AgentStatus `enum:"active,suspended,revoked,expired," default:"" placeholder:"STATUS" help:"Only agents that are active, suspended, revoked or expired."`
 	Prefix        string          `placeholder:"TEXT" help:"Only ids that start so."`
-	Operator      string          `placeholder:"NAME" help:"Only this operator's agents."`
-	RegisteredBy  string          `placeholder:"ID" help:"Only agents that this credential registered."`
+	Operator      string          `placeholder:"NAME" help:"Only this operator's agents, and those that its credentials registered."`
+	RegisteredBy  string          `placeholder:"ID" help:"Only agents that this credential registered: its id or its name."`
 	SigningKey    string          `placeholder:"KID" help:"Only AIDs that this key signed."`
 	ExpiresBefore moment          `placeholder:"TIME" help:"Only AIDs that expire before a date, or within a time such as 30d."`
+	Unvouched     bool            `help:"Only agents that a restore could not vouch for."`
 }
 
 func (f agentFilter) query() api.AgentFilter {
 	return api.AgentFilter{Status: f.Status, Prefix: f.Prefix, Operator: f.Operator, RegisteredBy: f.RegisteredBy,
-		SigningKey: f.SigningKey, ExpiresBefore: f.ExpiresBefore.ahead()}
+		SigningKey: f.SigningKey, ExpiresBefore: f.ExpiresBefore.ahead(), Unvouched: f.Unvouched}
 }
 
 type agentsList struct {
@@ -70,15 +71,25 @@ func clip(text string) string {
 }
 
 type agentsShow struct {
-	ID  string  `arg:"" help:"The agent's id."`
-	AID bool    `name:"aid" help:"Print the AID alone."`
-	Out outFile `placeholder:"FILE" help:"Save the AID to a file."`
+	ID   string  `arg:"" help:"The agent's id."`
+	AID  bool    `name:"aid" help:"Print the AID alone."`
+	Out  outFile `placeholder:"FILE" help:"Save the AID to a file."`
+	Keys bool    `help:"List every key that the agent ever had."`
 }
 
 func (s *agentsShow) Run(ctx context.Context, a *app) error {
 	c, err := a.connect()
 	if err != nil {
 		return err
+	}
+	if s.Keys {
+		keys, err := collect(c.AgentKeys(ctx, s.ID), 0)
+		if err != nil {
+			return err
+		}
+		return list(a, "keys", keys, "THUMBPRINT,CURVE,FROM,STATUS", func(key api.AgentKey) []string {
+			return []string{key.Thumbprint, key.PublicKey.Crv, stamp(key.ValidFrom), string(key.Status)}
+		})
 	}
 	if s.AID || s.Out != "" {
 		document, err := c.AID(ctx, s.ID)
@@ -105,7 +116,14 @@ func (s *agentsShow) Run(ctx context.Context, a *app) error {
 		"Operator", aid.Operator, "Control", aid.Control(), "Capabilities", strings.Join(aid.Capabilities, " "), "Metadata", string(aid.Metadata),
 		"Issued", dated(aid.IssuedAt), "Expires", dated(aid.ExpiresAt), "Revision", strconv.FormatInt(aid.Revision, 10),
 		"Issuer", aid.Issuer, "Signing key", aid.RegistryKeyID, "SPIFFE ID", agent.SPIFFEID}
+	if agent.Unvouched {
+		pairs = append(pairs, "Unvouched", "A restore could not tell whether it was revoked: find out, and revoke or reinstate it")
+	}
 	label := "Agent's keys"
+	if agent.OlderKeys > 0 {
+		pairs = append(pairs, label, plural(agent.OlderKeys, "older key")+", which --keys lists")
+		label = ""
+	}
 	for _, key := range agent.KeyHistory {
 		pairs = append(pairs, label, fmt.Sprintf("%s  %s from %s, %s", key.Thumbprint, key.PublicKey.Crv, stamp(key.ValidFrom), key.Status))
 		label = ""

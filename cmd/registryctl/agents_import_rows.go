@@ -61,7 +61,13 @@ func (c *connection) rehearsal(ctx context.Context) (importer, error) {
 			return nil, err
 		}
 		byID[strings.ToLower(agent.AgentID)] = agent
-		for _, key := range agent.KeyHistory {
+		keys := agent.KeyHistory
+		if agent.OlderKeys > 0 {
+			if keys, err = collect(c.AgentKeys(ctx, agent.AgentID), 0); err != nil {
+				return nil, err
+			}
+		}
+		for _, key := range keys {
 			keyOwner[key.Thumbprint] = agent.AgentID
 		}
 	}

@@ -150,16 +150,19 @@ func (r *agentsRenew) renew(ctx context.Context, a *app) (*api.Agent, error) {
 }
 
 type agentsRotateKey struct {
-	ID     string  `arg:"" help:"The agent's id."`
-	Key    string  `placeholder:"FILE" help:"The agent's present private key. Without it you must be an admin."`
-	NewKey string  `required:"" placeholder:"FILE" help:"The new private key. An admin may give the public one."`
-	Out    outFile `placeholder:"FILE" help:"Save the new AID to a file."`
+	ID        string  `arg:"" help:"The agent's id."`
+	Key       string  `placeholder:"FILE" help:"The agent's present private key. Without it you must be an admin."`
+	NewKey    string  `required:"" placeholder:"FILE" help:"The new private key. An admin may give the public one."`
+	EndOldKey *bool   `negatable:"" help:"As an admin: end the old key's AIDs and tokens now, not in an hour. The default for a suspended agent."`
+	Out       outFile `placeholder:"FILE" help:"Save the new AID to a file."`
 }
 
 func (r *agentsRotateKey) Run(ctx context.Context, a *app) error {
 	rotate := r.asAgent
 	if r.Key == "" {
 		rotate = r.asAdmin
+	} else if r.EndOldKey != nil {
+		return cli.Usagef("--end-old-key is for an admin: leave out --key")
 	}
 	agent, err := rotate(ctx, a)
 	if err != nil {
@@ -189,8 +192,11 @@ func (r *agentsRotateKey) asAdmin(ctx context.Context, a *app) (*api.Agent, erro
 	if err != nil {
 		return nil, err
 	}
-	if err := a.confirm(ctx, "This hands the agent %s to whoever holds the key %s. Its present key stops working.", r.ID, next.Thumbprint()); err != nil {
+	if err := a.confirm(ctx, "This hands the agent %s to whoever holds the key %s. Its present key can get no more tokens.", r.ID, next.Thumbprint()); err != nil {
 		return nil, err
+	}
+	if r.EndOldKey != nil {
+		return c.ReplaceAgentKey(ctx, r.ID, next.Crypto(), *r.EndOldKey)
 	}
 	return c.RotateAgentKey(ctx, r.ID, next.Crypto())
 }

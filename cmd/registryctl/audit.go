@@ -9,7 +9,7 @@ import (
 
 type auditCmd struct {
 	Agent       string `placeholder:"ID" help:"Only events about this agent."`
-	Actor       string `placeholder:"ID" help:"Only events by this actor: a credential's id, agent:ID, user:REF, local or registry."`
+	Actor       string `placeholder:"ID" help:"Only events by this actor: a credential's id or name, agent:ID, user:REF, local or registry."`
 	Type        string `placeholder:"TYPE" help:"Only events of this type, as the TYPE column spells it."`
 	Since       moment `placeholder:"TIME" help:"Only events from a date or time on, or in the last 24h, say."`
 	Until       moment `placeholder:"TIME" help:"Only events before then."`

@@ -111,7 +111,7 @@ func limitsOf(g api.Grant) string {
 }
 
 type credentialsRevoke struct {
-	ID string `arg:"" help:"The credential's id, from \"credentials list\"."`
+	ID string `arg:"" help:"The credential's id, or its name if that is unique, from \"credentials list\"."`
 }
 
 func (r *credentialsRevoke) Run(ctx context.Context, a *app) error {
@@ -124,15 +124,20 @@ func (r *credentialsRevoke) Run(ctx context.Context, a *app) error {
 		return err
 	}
 	// Looking first also keeps a secret that was given in place of the id out of the URL.
-	at := slices.IndexFunc(credentials, func(c api.Credential) bool { return c.ID == r.ID })
-	if at < 0 {
-		return errors.New("no credential has that id: see \"registryctl credentials list\"")
+	matches := slices.DeleteFunc(credentials, func(c api.Credential) bool { return c.ID != r.ID && c.Name != r.ID })
+	at := max(0, slices.IndexFunc(matches, func(c api.Credential) bool { return c.ID == r.ID }))
+	switch {
+	case len(matches) == 0:
+		return errors.New("no credential has that id or name: see \"registryctl credentials list\"")
+	case len(matches) > 1 && matches[at].ID != r.ID:
+		return fmt.Errorf("%d credentials have that name: give one's id, from \"registryctl credentials list\"", len(matches))
 	}
+	target := matches[at]
 	if err := a.confirm(ctx, "This ends the %s credential %s (%s) at %s, for good.\nThe agents that it registered stay: \"registryctl revoke agents --registered-by %[2]s\" revokes those.",
-		credentials[at].Role, r.ID, credentials[at].Name, c.url); err != nil {
+		target.Role, target.ID, target.Name, c.url); err != nil {
 		return err
 	}
-	ended, err := c.RevokeCredential(ctx, r.ID)
+	ended, err := c.RevokeCredential(ctx, target.ID)
 	if err != nil {
 		return err
 	}

@@ -25,6 +25,7 @@ import (
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
@@ -88,7 +89,7 @@ func (b *logBench) addEvents(size int) {
 	group.SetLimit(16)
 	for range size - have {
 		b.events++
-		revoke := api.Revoke{Type: "session", Target: fmt.Sprint("s", b.events)}
+		revoke := api.Revoke{Type: "session", Target: harness.Target("session", b.events)}
 		group.Go(func() error {
 			_, err := b.admin.Revoke(b.Context(), revoke)
 			return err

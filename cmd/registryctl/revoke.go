@@ -14,8 +14,8 @@ type revokeCmd struct {
 	Target       string `arg:"" optional:"" help:"Its id. For a token or a session, also a whole token or a file with one; for an agent's key, its thumbprint or its file; for a delegation, also its file; for a user, also their user_ref."`
 	Reason       string `placeholder:"TEXT" help:"Why. Anyone can read it on the revocation list."`
 	Prefix       string `placeholder:"TEXT" help:"For agents: those whose ids start so."`
-	Operator     string `placeholder:"NAME" help:"For agents: those of this operator."`
-	RegisteredBy string `placeholder:"ID" help:"For agents: those that this credential registered."`
+	Operator     string `placeholder:"NAME" help:"For agents: those of this operator, and those that its credentials registered."`
+	RegisteredBy string `placeholder:"ID" help:"For agents: those that this credential registered: its id or its name."`
 	DryRun       bool   `help:"For agents: show which match, and revoke none."`
 	UserRef      string `placeholder:"REF" help:"For a delegation: only this issuer's."`
 	Lost         bool   `help:"For an agent or its key, after a restore: revoke it although the registry does not know it. A mistyped one is revoked too."`
@@ -23,7 +23,7 @@ type revokeCmd struct {
 
 var consequences = map[string]string{
 	api.RevokeAgent:      "Its AID and its tokens stop passing, and its id can never be used again.",
-	api.RevokeAgentKey:   "Any key that it rotated to is revoked too, and its agent is suspended until an admin sets a new one.",
+	api.RevokeAgentKey:   "So are any key that it rotated to and any older one that still verifies. Its agent is suspended until an admin sets a new one.",
 	api.RevokeToken:      "The agent can still get other tokens.",
 	api.RevokeSession:    "All of its tokens stop passing.",
 	api.RevokeDelegation: "The tokens that were issued under it stop passing.",
@@ -75,9 +75,6 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 // be revoked as if it were an id: that would succeed, and leave the real target trusted.
 func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, error) {
 	if r.Target != "-" && !isFile(r.Target) && !strings.ContainsAny(r.Target, `./\`) {
-		if (kind == api.RevokeToken || kind == api.RevokeSession) && strings.Trim(r.Target, "0123456789abcdefABCDEF-") != "" {
-			note("Warning: \"%s\" is not a file, and does not look like the id of a %s from this registry.", r.Target, kind)
-		}
 		return r.Target, nil
 	}
 	switch kind {

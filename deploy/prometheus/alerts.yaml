@@ -22,6 +22,10 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "A signing key cannot sign. Check the HSM or the master key."}
+      - alert: AgentrootClockJumped
+        expr: agentroot_clock_jump_seconds != 0 or increase(agentroot_clock_jumps_total[30m]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "A replica's clock has jumped. The log says how far, and whether it is back."}
       - alert: AgentrootReplicaStale
         expr: agentroot_state_age_seconds > 60
         for: 1m

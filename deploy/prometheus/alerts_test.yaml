@@ -118,3 +118,13 @@ tests:
       - {series: agentroot_journal_events, values: 0+100x40}
     alert_rule_test:
       - {alertname: AgentrootLogStalled, eval_time: 35m}
+  - interval: 1m
+    input_series:
+      - {series: 'agentroot_clock_jumps_total', values: 0x9 2x30}
+    alert_rule_test:
+      - {alertname: AgentrootClockJumped, eval_time: 9m}
+      - alertname: AgentrootClockJumped
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "A replica's clock has jumped. The log says how far, and whether it is back."}

@@ -38,9 +38,13 @@ type Agent struct {
 	AID        json.RawMessage `json:"aid"`
 	PublicKey  aip.JWK         `json:"public_key"`
 	Thumbprint string          `json:"public_key_thumbprint"`
-	KeyHistory []AgentKey      `json:"key_history"`
-	LogIndex   int64           `json:"log_index"`
-	SPIFFEID   string          `json:"spiffe_id,omitzero"`
+	KeyHistory []AgentKey      `json:"key_history"` // its latest keys
+	// OlderKeys counts the keys that KeyHistory leaves out. GET /v1/agents/{id}/keys has them all.
+	OlderKeys int64  `json:"older_keys,omitzero"`
+	LogIndex  int64  `json:"log_index"`
+	SPIFFEID  string `json:"spiffe_id,omitzero"`
+	// Unvouched says that a restore could not tell whether it had been revoked. It gets nothing until it is reinstated.
+	Unvouched bool `json:"unvouched,omitzero"`
 }
 
 // AgentKey is one of an agent's keys. The history runs from the first to the current one.
@@ -53,14 +57,21 @@ type AgentKey struct {
 	RevokedAt    time.Time     `json:"revoked_at,omitzero"`
 }
 
+// AgentKeyList is the answer of GET /v1/agents/{id}/keys, oldest first.
+type AgentKeyList struct {
+	Keys       []AgentKey `json:"keys"`
+	NextCursor string     `json:"next_cursor"`
+}
+
 // AgentFilter holds the query parameters of GET /v1/agents. All that are set must match.
 type AgentFilter struct {
 	Status        AgentStatus // status
 	Prefix        string      // prefix
-	Operator      string      // operator
-	RegisteredBy  string      // registered_by: a credential's id
+	Operator      string      // operator: the AID's, or that of the credential that registered it
+	RegisteredBy  string      // registered_by: a credential's id, or its name if that is unique
 	SigningKey    string      // signing_key: a kid
 	ExpiresBefore time.Time   // expires_before
+	Unvouched     bool        // unvouched
 }
 
 // AgentList is the answer of GET /v1/agents, ordered by id.
@@ -84,6 +95,8 @@ type Correction struct {
 type KeyRotation struct {
 	NewPublicKey json.RawMessage `json:"new_public_key"`
 	Proof        string          `json:"proof,omitzero"`
+	// EndOldKey revokes the old key at once, in place of its hour of grace. It is for admins, and the default for a suspended agent.
+	EndOldKey *bool `json:"end_old_key,omitzero"`
 }
 
 // Reason is the optional body of POST /v1/agents/{id}/suspend and …/reinstate. It goes to the audit trail alone.

@@ -74,10 +74,19 @@ func (c *Client) AID(ctx context.Context, id string) ([]byte, error) {
 
 // Agents yields the agents that match filter, by id. It needs a reader. An error ends the sequence.
 func (c *Client) Agents(ctx context.Context, filter api.AgentFilter) iter.Seq2[api.Agent, error] {
-	return pages(ctx, c, "/v1/agents", map[string]string{
+	query := map[string]string{
 		"status": string(filter.Status), "prefix": filter.Prefix, "operator": filter.Operator, "registered_by": filter.RegisteredBy,
 		"signing_key": filter.SigningKey, "expires_before": queryTime(filter.ExpiresBefore),
-	}, func(l *api.AgentList) ([]api.Agent, string) { return l.Agents, l.NextCursor })
+	}
+	if filter.Unvouched {
+		query["unvouched"] = "true"
+	}
+	return pages(ctx, c, "/v1/agents", query, func(l *api.AgentList) ([]api.Agent, string) { return l.Agents, l.NextCursor })
+}
+
+// AgentKeys yields every key that an agent ever had, oldest first. Its record has only the latest.
+func (c *Client) AgentKeys(ctx context.Context, id string) iter.Seq2[api.AgentKey, error] {
+	return pages(ctx, c, agentPath(id)+"/keys", nil, func(l *api.AgentKeyList) ([]api.AgentKey, string) { return l.Keys, l.NextCursor })
 }
 
 // CorrectAgent issues an AID with the corrections, and supersedes the older ones. It needs an admin.
@@ -92,14 +101,24 @@ func (c *Client) RenewAgent(ctx context.Context, id string) (*api.Agent, error) 
 }
 
 // RotateAgentKey gives an agent a new key, and ends the suspension that revoking its key caused.
+// What the old key signed passes for another hour, unless the agent is suspended.
 // It needs an admin; an agent rotates its own with Identity.RotateKey.
 func (c *Client) RotateAgentKey(ctx context.Context, id string, newKey crypto.PublicKey) (*api.Agent, error) {
+	return c.rotateAgentKey(ctx, id, newKey, nil)
+}
+
+// ReplaceAgentKey is RotateAgentKey that says whether the old key ends at once, or gets its hour.
+func (c *Client) ReplaceAgentKey(ctx context.Context, id string, newKey crypto.PublicKey, endOldKey bool) (*api.Agent, error) {
+	return c.rotateAgentKey(ctx, id, newKey, &endOldKey)
+}
+
+func (c *Client) rotateAgentKey(ctx context.Context, id string, newKey crypto.PublicKey, endOldKey *bool) (*api.Agent, error) {
 	jwk, _, err := publicJWK(newKey)
 	if err != nil {
 		return nil, err
 	}
 	return call[api.Agent](ctx, c, request{method: http.MethodPost, path: agentPath(id) + "/rotate-key",
-		body: api.KeyRotation{NewPublicKey: jwk}, repeat: harmless})
+		body: api.KeyRotation{NewPublicKey: jwk, EndOldKey: endOldKey}, repeat: harmless})
 }
 
 // SuspendAgent has an agent refused until it is reinstated. It needs an admin. The reason is not published.

@@ -289,3 +289,22 @@ func FuzzReadEvents(f *testing.F) {
 		}
 	})
 }
+
+// A registry whose clock is ahead has pruned entries that are still needed.
+func TestAListFromTheFutureIsRefused(t *testing.T) {
+	scripted(t, func(s *script) {
+		s.revoke(aip.RevokedAgents, "bob")
+		v := s.verifier()
+		for _, c := range []struct {
+			ahead time.Duration
+			want  error
+		}{{11 * time.Minute, aip.AgentRevoked}, {9 * time.Minute, nil}} {
+			list := fullList(9)
+			list.IssuedAt = list.IssuedAt.Add(c.ahead)
+			list.ExpiresAt = list.ExpiresAt.Add(c.ahead)
+			s.send(must(list.Sign(s.roots.active)))
+			s.expect(v, s.tokens.active, "bob", c.want)
+			s.pass(5 * time.Second) // for the stream to be back
+		}
+	})
+}

@@ -3,11 +3,15 @@ package verifier
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 )
+
+// maxAhead is far beyond the skew that is allowed, so that only a clock that is broken stops a verifier.
+const maxAhead = 10 * time.Minute
 
 var errNeedFull = errors.New("the delta does not follow from the revocation list that is held")
 
@@ -84,6 +88,10 @@ func (v *Verifier) openList(document []byte) (*aip.List, error) {
 	list, err := aip.Trust{Keys: keys}.VerifyList(document, v.now())
 	if list == nil { // an expired list still tells who is revoked
 		return nil, err
+	}
+	// A registry whose clock is ahead has dropped entries that are still needed. A saved list may be checked as of any time.
+	if v.registry != nil && list.IssuedAt.Sub(v.now()) > maxAhead {
+		return nil, fmt.Errorf("the list is dated %s, in the future: check the registry's clock, and this one", list.IssuedAt.Format(time.RFC3339))
 	}
 	if revokes(list, list.KeyID) || revokes(list, activeKey(keys, aip.PurposeRoot)) {
 		return nil, &aip.Error{Code: aip.KeyRevoked, Detail: "the list names its own signer, or the active root, as revoked"}

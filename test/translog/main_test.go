@@ -3,7 +3,6 @@ package translog_test
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -17,6 +16,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/hsmtest"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
@@ -62,7 +62,7 @@ func addEvents(t *testing.T, r *registrytest.Replica, prefix string, n int) {
 	c := admin(r)
 	for i := range n {
 		group.Go(func() error {
-			_, err := c.Revoke(t.Context(), api.Revoke{Type: "session", Target: fmt.Sprint(prefix, i)})
+			_, err := c.Revoke(t.Context(), api.Revoke{Type: "session", Target: harness.Target("session", prefix, i)})
 			return err
 		})
 	}

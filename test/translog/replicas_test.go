@@ -2,7 +2,6 @@ package translog_test
 
 import (
 	"context"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -10,6 +9,7 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
@@ -37,7 +37,7 @@ func TestOneSizeHasOneCheckpoint(t *testing.T) {
 		load.Go(func() {
 			for n := 0; ctx.Err() == nil; n++ { // a replica that is restarting refuses
 				c := clients[worker%2].Load()
-				_, _ = c.Revoke(ctx, api.Revoke{Type: "session", Target: fmt.Sprint(worker, "-", n)})
+				_, _ = c.Revoke(ctx, api.Revoke{Type: "session", Target: harness.Target("session", worker, "-", n)})
 				if checkpoint, err := c.Checkpoint(ctx); err == nil {
 					served.Store(checkpoint, true)
 				}

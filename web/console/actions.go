@@ -76,6 +76,9 @@ func (c *Console) reinstate(r *Request) (*action, error) {
 		return nil, err
 	}
 	a.Effects = []string{"It leaves the revocation list, so verifiers accept its AID and unexpired tokens again.", "It can get new tokens."}
+	if agent.Unvouched {
+		a.Effects = append(a.Effects, "You vouch that neither it nor its key was revoked after the backup that was restored. It can then be renewed.")
+	}
 	// A page left open must not lift a later suspension.
 	last, err := c.registry.Events(r.ctx(), api.EventFilter{Agent: agent.AgentID, Type: "agent.suspended"}, api.Page{Limit: 1})
 	if len(last.Events) > 0 {

@@ -14,6 +14,7 @@ import (
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/hsmtest"
 	"github.com/agentroot/agentroot/test/pgtest"
 	"github.com/agentroot/agentroot/test/registrytest"
@@ -23,7 +24,8 @@ func TestPeoplesTextStaysText(t *testing.T) {
 	const markup, hostile = `"'><blink>`, `"'><blink>` + "\u202e\x1b"
 	s := newSite(t)
 	s.register("bot", aip.Description{Name: hostile, Summary: hostile, Operator: hostile, Metadata: must(strictjson.Marshal(map[string]string{hostile: hostile}))}, "<blink>")
-	must(s.api.Revoke(t.Context(), api.Revoke{Type: api.RevokeSession, Target: markup + "\u202e", Reason: hostile}))
+	must(s.api.Revoke(t.Context(), api.Revoke{Type: api.RevokeSession, Target: harness.Target(api.RevokeSession), Reason: hostile}))
+	must(s.database().Exec(t.Context(), `UPDATE revocations SET target = $1`, markup+"\u202e")) // the first release took any word
 	must(s.api.RevokeKey(t.Context(), api.RevokeKey{Kid: s.kids("token", "pending")[0], Reason: hostile}))
 	b := s.signIn(s.credential(api.Grant{Name: hostile, Role: api.RoleAdmin}).Secret)
 	b.post("/console/agents/bot/suspend", "reason", hostile).want(200)
@@ -37,7 +39,7 @@ func TestPeoplesTextStaysText(t *testing.T) {
 			t.Errorf("%s has the headers %v", path, r.Header)
 		}
 	}
-	for _, query := range []string{"agents?prefix=", "agents?operator=", "audit?actor=", "keys?done=", "sign-in?next="} {
+	for _, query := range []string{"agents?prefix=", "agents?operator=", "audit?actor=agent:", "keys?done=", "sign-in?next="} {
 		b.get("/console/" + query + url.QueryEscape(markup)).want(200).lacks("<blink")
 	}
 }

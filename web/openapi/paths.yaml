@@ -26,7 +26,7 @@ paths:
       security: []
       responses:
         "200": {description: "Healthy or degraded.", content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
-        "503": {description: "The database is away.", content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
+        "503": {description: "The database is away, or the clock has jumped.", content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
         default: *problem
   /ready:
     get:
@@ -75,7 +75,7 @@ paths:
         - *cursor
         - *limit
         - {name: agent, in: query, schema: *text, description: "An agent's id."}
-        - {name: actor, in: query, schema: *text, description: "Who made the change."}
+        - {name: actor, in: query, schema: *text, description: "Who made the change: a credential's id or unique name, `agent:ID`, `user:REF`, `local` or `registry`."}
         - {name: type, in: query, schema: *text, description: "Such as `agent.registered`."}
         - {name: since, in: query, schema: *time, description: "The start of the period."}
         - {name: until, in: query, schema: *time, description: "Its end."}
@@ -186,10 +186,11 @@ paths:
         - *limit
         - {name: status, in: query, schema: *agentStatus, description: "The agent's state."}
         - {name: prefix, in: query, schema: *text, description: "The start of the id."}
-        - {name: operator, in: query, schema: *text, description: "The whole name."}
-        - {name: registered_by, in: query, schema: *text, description: "A credential's id."}
+        - {name: operator, in: query, schema: *text, description: "The whole name: the AID's, or that of the credential that registered it."}
+        - {name: registered_by, in: query, schema: *text, description: "A credential's id, or its name if that is unique."}
         - {name: signing_key, in: query, schema: *text, description: "The `kid` that signed the AID."}
         - {name: expires_before, in: query, schema: *time, description: "A bound on the AID's expiry."}
+        - {name: unvouched, in: query, schema: *flag, description: "Only agents that a restore could not vouch for."}
       responses:
         "200": {description: "A page of records.", content: {application/json: {schema: {$ref: "#/components/schemas/AgentList"}}}}
         default: *problem
@@ -227,6 +228,17 @@ paths:
         "200": {description: "Its exact bytes.", content: {application/json: {schema: {$ref: "#/components/schemas/AID"}}}}
         "404": *noAgent
         "410": {description: "Its root is revoked, and it cannot be signed again.", content: *problemBody}
+        default: *problem
+  /v1/agents/{id}/keys:
+    get:
+      operationId: listAgentKeys
+      tags: [Agents]
+      summary: List every key that an agent ever had
+      security: *open
+      parameters: [*agent, *cursor, *limit]
+      responses:
+        "200": {description: "The oldest first.", content: {application/json: {schema: {$ref: "#/components/schemas/AgentKeyList"}}}}
+        "404": *noAgent
         default: *problem
   /v1/agents/{id}/renew:
     post:
@@ -340,7 +352,7 @@ paths:
       description: "The last admin credential that never expires cannot be revoked."
       security: [admin: []]
       parameters:
-        - {name: id, in: path, required: true, schema: *text, description: "The credential's id, and never its secret."}
+        - {name: id, in: path, required: true, schema: *text, description: "The credential's id or unique name, and never its secret."}
       responses:
         "200": {description: "The revoked credential.", content: {application/json: {schema: {$ref: "#/components/schemas/Credential"}}}}
         default: *problem

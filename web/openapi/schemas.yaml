@@ -205,8 +205,8 @@ components:
         aid: {$ref: "#/components/schemas/AID"}
         public_key: *jwk
         public_key_thumbprint: *thumbprint
-        key_history:
-          description: From the first key to the current one.
+        key_history: &agentKeys
+          description: The oldest first. A record has the latest 32, which end with the current key.
           type: array
           items:
             type: object
@@ -214,12 +214,21 @@ components:
             properties: {thumbprint: *thumbprint, public_key: *jwk, status: *keyStatus, valid_from: *time, deprecated_at: *time, revoked_at: *time}
         log_index: {<<: *count, description: "The AID's place in the transparency log."}
         spiffe_id: *text
+        older_keys: {<<: *count, description: "How many keys `key_history` leaves out."}
+        unvouched: {type: boolean, description: "A restore could not tell whether it had been revoked. It gets nothing until it is reinstated."}
+    AgentKeyList: {type: object, required: [keys, next_cursor], properties: {keys: *agentKeys, next_cursor: *next}}
     AgentList: {type: object, required: [agents, next_cursor], properties: {agents: {type: array, items: {$ref: "#/components/schemas/Agent"}}, next_cursor: *next}}
     Correction:
       description: An absent member stays, and an empty one is cleared.
       type: object
       properties: {<<: *described, capabilities: *capabilities, reason: *text}
-    KeyRotation: {type: object, required: [new_public_key], properties: {new_public_key: *publicKey, proof: *proof}}
+    KeyRotation:
+      type: object
+      required: [new_public_key]
+      properties:
+        new_public_key: *publicKey
+        proof: *proof
+        end_old_key: {type: boolean, description: "For admins: revoke the old key now, in place of its hour of grace. The default for a suspended agent."}
     Reason: {type: object, properties: {reason: {type: string, description: "For the audit trail alone."}}}
 
     Revoke:

@@ -22,7 +22,7 @@ func (f *fleet) expectAway(i int) {
 	f.awaitCutOff(i)
 	noticed := time.Now()
 
-	req := try(http.NewRequestWithContext(ctx, http.MethodPost, r.URL+"/v1/revoke", strings.NewReader(`{"type":"session","target":"s"}`))).must(t)
+	req := try(http.NewRequestWithContext(ctx, http.MethodPost, r.URL+"/v1/revoke", strings.NewReader(`{"type":"session","target":"`+harness.Target("session")+`"}`))).must(t)
 	req.Header.Set("Authorization", "Bearer "+r.Admin)
 	resp := try(http.DefaultClient.Do(req)).must(t)
 	if resp.Body.Close(); resp.StatusCode != http.StatusServiceUnavailable || resp.Header.Get("Retry-After") == "" {

@@ -94,12 +94,12 @@ func restoreAgents(s *site, db *postgres) {
 	}
 	renewed := try(c.RenewAgent(ctx, "old-renewed")).must(t)
 	for _, kind := range []string{api.RevokeToken, api.RevokeSession} {
-		try(c.Revoke(ctx, api.Revoke{Type: kind, Target: "0123456789abcdef"})).must(t)
+		try(c.Revoke(ctx, api.Revoke{Type: kind, Target: harness.Target(kind)})).must(t)
 	}
 	try(c.RevokeCredential(ctx, leaked.ID)).must(t)
 	s.export()
 	// Verifiers hold a later version than the saved one.
-	try(c.Revoke(ctx, api.Revoke{Type: api.RevokeSession, Target: "after-the-list"})).must(t)
+	try(c.Revoke(ctx, api.Revoke{Type: api.RevokeSession, Target: harness.Target(api.RevokeSession, "after the list")})).must(t)
 
 	s.lose(db, "restored")
 	s.mustRun(s.documented("registry restore"))

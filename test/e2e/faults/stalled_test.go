@@ -119,7 +119,7 @@ func TestStalledStreamsAreDropped(t *testing.T) {
 
 	admin := try(client.New(r.URL, client.WithCredential(r.Admin))).must(t)
 	revoke := func(n int) {
-		revoked := try(admin.Revoke(t.Context(), api.Revoke{Type: api.RevokeToken, Target: fmt.Sprintf("%0256d", n), Reason: strings.Repeat("r", 256)})).must(t)
+		revoked := try(admin.Revoke(t.Context(), api.Revoke{Type: api.RevokeToken, Target: harness.Target(api.RevokeToken, n), Reason: strings.Repeat("r", 256)})).must(t)
 		harness.Eventually(t, "the reader that keeps up", func() error {
 			if held := follower.Version(); held < revoked.Version {
 				return fmt.Errorf("it is at version %d of %d", held, revoked.Version)
@@ -127,7 +127,7 @@ func TestStalledStreamsAreDropped(t *testing.T) {
 			return nil
 		})
 	}
-	const enough = 300 // some hundred kilobytes of events
+	const enough = 360 // some hundred kilobytes of events
 	for n := range enough {
 		revoke(n)
 	}
