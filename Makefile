@@ -4,8 +4,9 @@ LINTER  := .tools/golangci-lint-v2.15.0/golangci-lint
 NFPM    := .tools/nfpm-v2.48.0/nfpm
 PREFIX  ?= /usr/local
 FUZZTIME ?= 3m
+MODELTIME ?= 20m
 
-.PHONY: build install package run test test-e2e lint fuzz bench clean
+.PHONY: build install package run test test-e2e test-model lint fuzz bench clean
 
 build:
 	go build -trimpath -ldflags '-X $(MODULE)/internal/cli.version=$(VERSION)' -o bin/ ./cmd/...
@@ -36,6 +37,11 @@ test:
 test-e2e:
 	@scripts/need postgresql softhsm openssl gcc curl nginx caddy redis pgbouncer chromium npm promtool
 	go test -tags e2e -count=1 -p 1 -timeout 30m ./test/e2e/... ./sdk/verifier/redisnonce/...
+
+# New random sequences, until the time is up. `make test` runs a few fixed ones.
+test-model:
+	@scripts/need postgresql
+	go test ./test/model -count=1 -v -timeout $(MODELTIME) -rapid.seed=0 -rapid.checks=1000000 -rapid.steps=60
 
 lint: $(LINTER)
 	go vet -tags e2e ./...

@@ -1,0 +1,152 @@
+package model
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry"
+)
+
+// The steps of an agent's life.
+
+func (w *world) someAgent() (string, *agent) {
+	id := choose(w, "agent", slices.DeleteFunc(slices.Clone(w.ids), func(id string) bool { return w.m.agents[id] == nil })...)
+	return id, w.m.agents[id]
+}
+
+func (w *world) holderOf(key string) holder {
+	return w.holders[slices.IndexFunc(w.holders, func(h holder) bool { return h.thumbprint() == key })]
+}
+
+func (w *world) asAgent(a *agent, action, newKey string) registry.Actor {
+	h := w.holderOf(a.key().id)
+	actor, err := registry.AgentActor(w.assertion(h, "/v1/agents/"+h.id+"/"+action, newKey))
+	w.ok(err)
+	return actor
+}
+
+// newAID tells the model of an AID that follows all others.
+func (w *world) newAID(a *agent, newDates bool) {
+	w.serial++
+	a.serial = w.serial
+	if newDates {
+		a.expires = w.m.now.Add(w.config.AIDTTL)
+	}
+}
+
+// keep remembers an agent's current AID, unless it is known.
+func (w *world) keep(record api.Agent) *document {
+	if i := slices.IndexFunc(w.issued, func(d *document) bool { return string(d.aid) == string(record.AID) }); i >= 0 {
+		return w.issued[i]
+	}
+	aid, err := aip.ParseAID(record.AID)
+	w.ok(err)
+	a := w.m.agents[record.AgentID]
+	d := &document{aid: record.AID, ahead: w.m.now.After(w.trueTime()),
+		name:  fmt.Sprintf("AID %d of %s (%s, revision %d)", a.serial, record.AgentID, w.holderOf(a.key().id).name, aid.Revision),
+		paper: paper{agent: record.AgentID, key: a.key().id, signer: aid.RegistryKeyID, serial: a.serial, expires: a.expires}}
+	w.issued = append(w.issued, d)
+	return d
+}
+
+func (w *world) register() {
+	// A restore frees the id of an agent that it lost.
+	id := choose(w, "free id", slices.DeleteFunc(slices.Clone(w.ids), func(id string) bool { return w.m.agents[id] != nil })...)
+	lostKeys := slices.DeleteFunc(slices.Clone(w.holders), func(h holder) bool { return h.id != id })
+	h := choose(w, "key", append([]holder{w.newHolder(id)}, lostKeys...)...)
+	record, _, err := w.registry.Register(w.Context(), w.admin, api.Registration{AgentID: id, PublicKey: h.pem(), Capabilities: []string{"*"}})
+	if !w.expect("register "+id+" with "+h.name, !w.m.ended[id] && !w.m.ended[h.thumbprint()], err) {
+		return
+	}
+	if !slices.ContainsFunc(lostKeys, func(lost holder) bool { return lost.name == h.name }) {
+		w.holders = append(w.holders, h)
+	}
+	w.m.agents[id] = &agent{keys: []agentKey{{id: h.thumbprint()}}}
+	w.newAID(w.m.agents[id], true)
+	w.keep(record)
+}
+
+func (w *world) renew() {
+	id, a := w.someAgent()
+	actor, allowed := w.asAgent(a, "renew", ""), w.m.mayAct(id)
+	if w.either("as an admin") {
+		actor, allowed = w.admin, !a.revoked && !a.suspended() && !a.unvouched && !a.mustCorrect
+	}
+	record, err := w.registry.Renew(w.Context(), actor, id)
+	if w.expect("renew "+id, allowed, err) {
+		w.newAID(a, true)
+		w.keep(record)
+	}
+}
+
+func (w *world) correct() {
+	id, a := w.someAgent()
+	record, err := w.registry.Correct(w.Context(), w.admin, id, api.Correction{Capabilities: &[]string{"read"}})
+	if w.expect("correct "+id, !a.revoked && !a.unvouched, err) {
+		w.newAID(a, false)
+		a.mustCorrect = false
+		w.m.below[id] = a.serial
+		w.keep(record)
+	}
+}
+
+func (w *world) rotate() {
+	id, a := w.someAgent()
+	next := w.newHolder(id)
+	req := api.KeyRotation{NewPublicKey: next.pem(), Proof: w.assertion(next, "/v1/agents/"+id+"/rotate-key", "")}
+	record, err := w.registry.RotateAgentKey(w.Context(), w.asAgent(a, "rotate-key", next.thumbprint()), id, req)
+	if w.expect(id+" rotates to "+next.name, w.m.mayAct(id), err) {
+		w.rotated(record, next, false)
+	}
+}
+
+func (w *world) rotated(record api.Agent, next holder, endOld bool) {
+	w.holders = append(w.holders, next)
+	w.newAID(w.m.agents[next.id], true)
+	w.m.rotate(next.id, next.thumbprint(), endOld)
+	w.keep(record)
+}
+
+// setKey is an admin's rotation, or its repeat.
+func (w *world) setKey() {
+	id, a := w.someAgent()
+	req := api.KeyRotation{EndOldKey: choose(w, "end_old_key", nil, new(true), new(false))}
+	endOld := a.suspended()
+	if req.EndOldKey != nil {
+		endOld = *req.EndOldKey
+	}
+	next := w.newHolder(id)
+	repeat := len(a.keys) > 1 && a.key().state == current && choose(w, "repeat", false, false, true)
+	if repeat {
+		next = w.holderOf(a.key().id)
+	}
+	req.NewPublicKey = next.pem()
+	record, err := w.registry.RotateAgentKey(w.Context(), w.admin, id, req)
+	what := fmt.Sprintf("the admin gives %s %s (ending the old key: %v)", id, next.name, endOld)
+	switch {
+	case !w.expect(what, !a.revoked && !a.unvouched && (repeat || !a.mustCorrect), err):
+	case !repeat:
+		w.rotated(record, next, endOld)
+	case endOld:
+		w.m.endOldKeys(a)
+	}
+}
+
+func (w *world) suspend() {
+	id, a := w.someAgent()
+	_, err := w.registry.Suspend(w.Context(), w.admin, id, "")
+	if w.expect("suspend "+id, !a.revoked, err) {
+		a.held = true
+	}
+}
+
+func (w *world) reinstate() {
+	id, a := w.someAgent()
+	_, err := w.registry.Reinstate(w.Context(), w.admin, id, "")
+	if w.expect("reinstate "+id, !a.revoked && (a.unvouched || a.key().state != revoked), err) {
+		a.held = false
+		a.unvouched = false
+	}
+}

@@ -1,0 +1,97 @@
+// Package model runs seeded random sequences of every operation against a real registry. After each step, every
+// AID, token and key that was ever issued must get one verdict from a small model, the registry and sdk/verifier.
+//
+// A failure is shrunk to a short sequence. `make test-model` runs new sequences for twenty minutes.
+// To add an operation, write a method of world, and name it in the mixes below.
+package model
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/agentroot/agentroot/test/pgtest"
+)
+
+func TestMain(m *testing.M) {
+	// The quick set. The command line overrides these. A sequence mostly waits, so all mixes run at once.
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "3", "rapid.steps": "40",
+		"rapid.shrinktime": "2m", "rapid.nofailfile": "true", "test.parallel": "8"} {
+		if err := flag.Set(name, value); err != nil {
+			panic(err)
+		}
+	}
+	os.Exit(pgtest.Main(m))
+}
+
+type step struct {
+	name string
+	run  func(*world)
+}
+
+var (
+	register     = step{"register", (*world).register}
+	renew        = step{"renew", (*world).renew}
+	correct      = step{"correct", (*world).correct}
+	rotate       = step{"rotate", (*world).rotate}
+	setKey       = step{"set key", (*world).setKey}
+	suspend      = step{"suspend", (*world).suspend}
+	reinstate    = step{"reinstate", (*world).reinstate}
+	token        = step{"token", (*world).token}
+	revokeAgent  = step{"revoke agent", (*world).revokeAgent}
+	revokeKey    = step{"revoke key", (*world).revokeKey}
+	revokeToken  = step{"revoke token", (*world).revokeToken}
+	revokeGrant  = step{"revoke delegation or user", (*world).revokeGrant}
+	changeSigner = step{"change signing key", (*world).changeSigner}
+	restart      = step{"restart", (*world).restart}
+	wait         = step{"wait", (*world).wait}
+	waitAnHour   = step{"wait an hour", (*world).waitAnHour}
+	backUp       = step{"back up", (*world).backUp}
+	saveList     = step{"save list", (*world).saveList}
+	restore      = step{"restore", (*world).restore}
+	jump         = step{"clock jump", (*world).jump}
+)
+
+// changes are the steps that may also happen while the clock is wrong.
+var changes = []step{register, renew, correct, rotate, setKey, suspend, reinstate, token,
+	revokeAgent, revokeKey, revokeToken, revokeGrant, changeSigner}
+
+// A mix is a set of steps, in which one may stand twice to be likelier. The narrow ones reach their corners in few steps.
+var mixes = []struct {
+	name   string
+	agents int
+	steps  []step
+}{
+	{"everything", 3, append([]step{register, token, token, restart, wait, wait, backUp, saveList, restore, jump}, changes...)},
+	{"keys", 1, []step{register, rotate, rotate, setKey, revokeKey, suspend, reinstate, reinstate, token, waitAnHour}},
+	{"lifetimes", 2, []step{register, renew, correct, token, token, suspend, reinstate, revokeToken, revokeAgent, restart, wait, wait, jump}},
+	{"restored keys", 2, []step{register, rotate, rotate, rotate, setKey, revokeKey, reinstate, waitAnHour, backUp, restore}},
+	{"lost agents", 3, []step{register, register, renew, renew, correct, restore}},
+	{"restored lifetimes", 2, []step{register, renew, correct, suspend, reinstate, revokeAgent, restart, wait, wait, backUp, saveList, restore}},
+}
+
+func TestWhoIsTrusted(t *testing.T) {
+	for _, mix := range mixes {
+		t.Run(mix.name, func(t *testing.T) {
+			t.Parallel()
+			rapid.Check(t, func(sequence *rapid.T) {
+				w := newWorld(t, sequence, mix.agents)
+				if mix.name == "lost agents" {
+					w.backUp()
+				}
+				actions := map[string]func(*rapid.T){"": func(*rapid.T) { w.check() }}
+				for i, s := range mix.steps {
+					actions[fmt.Sprint(s.name, " #", i)] = func(*rapid.T) {
+						s.run(w)
+						w.pass(tick)
+						w.steps++
+					}
+				}
+				sequence.Repeat(actions)
+			})
+		})
+	}
+}

@@ -1,0 +1,205 @@
+package model
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+// This file is the model: who is trusted, as the manual says it. It imports nothing of the project,
+// and knows no revision, no list and no clean-up. What it has ended stays ended, unless a restore forgets it.
+
+// A paper is an AID or a token that was once issued.
+type paper struct {
+	agent, key, signer string
+	// serial orders the AIDs of all agents, and a token has its AID's.
+	serial  int
+	expires time.Time
+	// tags are what else can end it: a token's nonce, session, user and delegation.
+	tags []string
+}
+
+type keyState int
+
+const (
+	current keyState = iota
+	inGrace
+	retired
+	revoked
+)
+
+type agentKey struct {
+	id        string
+	state     keyState
+	rotatedAt time.Time
+}
+
+type agent struct {
+	keys    []agentKey // the current one last
+	serial  int        // of its current AID
+	expires time.Time
+
+	revoked, held bool
+	unvouched     bool // a restore has said so
+	mustCorrect   bool // a restore brought back an AID that had been corrected
+}
+
+func (a *agent) key() *agentKey  { return &a.keys[len(a.keys)-1] }
+func (a *agent) suspended() bool { return a.held || a.key().state == revoked }
+
+type model struct {
+	now    time.Time
+	agents map[string]*agent
+	// ended holds keys, signing keys, tags, and the ids of revoked agents that a restore lost.
+	ended map[string]bool
+	// below holds, for each agent, the serial under which its AIDs are superseded.
+	below map[string]int
+}
+
+func newModel(now time.Time) *model {
+	return &model{now: now, agents: map[string]*agent{}, ended: map[string]bool{}, below: map[string]int{}}
+}
+
+func (m *model) clone() *model {
+	c := &model{now: m.now, agents: map[string]*agent{}, ended: maps.Clone(m.ended), below: maps.Clone(m.below)}
+	for id, a := range m.agents {
+		c.agents[id] = new(*a)
+		c.agents[id].keys = slices.Clone(a.keys)
+	}
+	return c
+}
+
+// stands reports whether nobody has ended a paper.
+func (m *model) stands(p paper) bool {
+	if a := m.agents[p.agent]; a != nil && (a.revoked || a.suspended()) {
+		return false
+	}
+	ended := func(name string) bool { return m.ended[name] }
+	return p.serial >= m.below[p.agent] && !slices.ContainsFunc(append([]string{p.agent, p.key, p.signer}, p.tags...), ended)
+}
+
+func (m *model) trusts(p paper, at time.Time) bool { return at.Before(p.expires) && m.stands(p) }
+
+func (m *model) status(id string) string {
+	switch a := m.agents[id]; {
+	case a.revoked:
+		return "revoked"
+	case a.suspended():
+		return "suspended"
+	case !m.now.Before(a.expires):
+		return "expired"
+	}
+	return "active"
+}
+
+// mayAct reports whether an agent can get a token or a new AID by itself.
+func (m *model) mayAct(id string) bool {
+	a := m.agents[id]
+	return a != nil && m.status(id) == "active" && !a.unvouched && !a.mustCorrect
+}
+
+// trustsKey reports whether a request that the key signs now passes.
+func (m *model) trustsKey(key string) bool {
+	id, i := m.owner(key)
+	return m.mayAct(id) && m.agents[id].keys[i].state <= inGrace
+}
+
+func (m *model) owner(key string) (id string, index int) {
+	for id, a := range m.agents {
+		if i := slices.IndexFunc(a.keys, func(k agentKey) bool { return k.id == key }); i >= 0 {
+			return id, i
+		}
+	}
+	return "", 0
+}
+
+// setClock ends each grace that is over, or that began in what is now the future.
+func (m *model) setClock(now time.Time) {
+	m.now = now
+	for _, a := range m.agents {
+		for i, k := range a.keys {
+			if k.state == inGrace && (now.Sub(k.rotatedAt) >= time.Hour || k.rotatedAt.After(now)) {
+				m.endKey(&a.keys[i], retired)
+			}
+		}
+	}
+}
+
+func (m *model) endKey(k *agentKey, state keyState) {
+	k.state = max(k.state, state)
+	m.ended[k.id] = true
+}
+
+func (m *model) rotate(id, key string, endOld bool) {
+	a := m.agents[id]
+	old := a.key()
+	if old.state == current {
+		old.state = inGrace
+		old.rotatedAt = m.now
+	}
+	a.keys = append(a.keys, agentKey{id: key})
+	if endOld || old.state == revoked {
+		m.endOldKeys(a)
+		m.below[id] = a.serial // nothing from before passes, even under a key that a restore lost
+	}
+}
+
+func (m *model) endOldKeys(a *agent) {
+	m.endKey(&a.keys[len(a.keys)-2], revoked)
+	m.endGraces(a.keys)
+}
+
+func (m *model) endGraces(keys []agentKey) {
+	for i := range keys {
+		if keys[i].state == inGrace {
+			m.endKey(&keys[i], revoked)
+		}
+	}
+}
+
+// revokeKey also ends the keys that a thief could have rotated to, and the older ones that still pass.
+func (m *model) revokeKey(key string) {
+	id, at := m.owner(key)
+	if id == "" {
+		m.ended[key] = true
+		return
+	}
+	keys := m.agents[id].keys
+	m.endGraces(keys[:at])
+	for i := at; i < len(keys) && keys[i].state != revoked; i++ {
+		m.endKey(&keys[i], revoked)
+	}
+}
+
+// A savedEntry is a line of the list that an operator saved.
+type savedEntry struct {
+	list, name, reason string
+	news               bool // for superseded_aids: the backup does not know of this correction
+}
+
+// apply adds a saved entry to the model of a backup. saved is the model of when the list was saved.
+func (m *model) apply(e savedEntry, saved *model) {
+	a := m.agents[e.name]
+	switch {
+	case e.list == "revoked_agent_keys":
+		m.ended[e.name] = true
+		if id, i := m.owner(e.name); id != "" {
+			key := &m.agents[id].keys[i]
+			if e.reason == "key_rotated" && key.state != current {
+				m.endKey(key, retired)
+			} else {
+				m.endKey(key, revoked)
+			}
+		}
+	case a == nil:
+		m.ended[e.name] = true
+	case e.list == "superseded_aids":
+		m.below[e.name] = max(m.below[e.name], saved.below[e.name])
+		a.held = a.held || e.news
+		a.mustCorrect = a.mustCorrect || e.news
+	case e.reason == "suspended":
+		a.held = a.held || !a.suspended()
+	default:
+		a.revoked = true
+	}
+}
