@@ -5,9 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"sync"
 	"time"
 )
@@ -18,34 +15,6 @@ type T interface {
 	Fatalf(format string, args ...any)
 	Cleanup(func())
 	TempDir() string
-}
-
-var binDir string
-
-var build = sync.OnceValue(func() (err error) {
-	if binDir, err = os.MkdirTemp("", "agentroot-bin-"); err != nil {
-		return err
-	}
-	if out, err := exec.Command("go", "build", "-o", binDir, "github.com/agentroot/agentroot/cmd/...").CombinedOutput(); err != nil {
-		return fmt.Errorf("%w\n%s", err, out)
-	}
-	return os.Chmod(binDir, 0o755) // some tests run the programs as another user
-})
-
-// Program returns the path of registry or registryctl, built once for the process.
-func Program(t T, name string) string {
-	t.Helper()
-	if err := build(); err != nil {
-		t.Fatalf("build the programs: %v", err)
-	}
-	return filepath.Join(binDir, name)
-}
-
-// Cleanup removes the programs. It is for the end of TestMain.
-func Cleanup() {
-	if binDir != "" {
-		_ = os.RemoveAll(binDir)
-	}
 }
 
 var given sync.Map

@@ -17,6 +17,8 @@ type Registry struct {
 	Admin   string
 	// Launcher, if set, is the command under which Start runs the program.
 	Launcher []string
+	// Build has the programs that Start and Ctl run. To upgrade, change it between Stop and Start.
+	Build Build
 
 	args []string
 }
@@ -24,7 +26,14 @@ type Registry struct {
 // Serve starts a registry on a free port, and waits until it serves.
 func Serve(t T, dataDir string, args ...string) *Registry {
 	t.Helper()
+	return Checkout.Serve(t, dataDir, args...)
+}
+
+// Serve starts this build's registry on a free port, and waits until it serves.
+func (b Build) Serve(t T, dataDir string, args ...string) *Registry {
+	t.Helper()
 	r := newRegistry(t, dataDir, args)
+	r.Build = b
 	r.Start(t)
 	return r
 }
@@ -35,6 +44,7 @@ func (r *Registry) Replica(t T, args ...string) *Registry {
 	replica := newRegistry(t, t.TempDir(), slices.Concat(
 		[]string{"--public-url", r.URL, "--master-key-file", filepath.Join(r.DataDir, "master.key")}, r.args[4:], args))
 	replica.Admin = r.Admin
+	replica.Build = r.Build
 	replica.Start(t)
 	return replica
 }
@@ -47,7 +57,7 @@ func newRegistry(t T, dataDir string, args []string) *Registry {
 // Start starts the registry again, on the same port, after Stop or Kill. args are added for this start alone.
 func (r *Registry) Start(t T, args ...string) {
 	t.Helper()
-	command := slices.Concat(r.Launcher, []string{Program(t, "registry"), "serve"}, r.args, args)
+	command := slices.Concat(r.Launcher, []string{r.Build.Program(t, "registry"), "serve"}, r.args, args)
 	r.Process = Start(t, exec.Command(command[0], command[1:]...))
 	r.await(t, func() error {
 		if !strings.Contains(r.Output(), "is serving at") {
@@ -63,7 +73,13 @@ func (r *Registry) Start(t T, args ...string) {
 // Ctl returns a registryctl command for this registry, as its admin.
 func (r *Registry) Ctl(t T, args ...string) *exec.Cmd {
 	t.Helper()
-	cmd := exec.Command(Program(t, "registryctl"), args...)
+	return r.Build.Ctl(t, r, args...)
+}
+
+// Ctl returns a command of this build's registryctl for r, which may run another build, as r's admin.
+func (b Build) Ctl(t T, r *Registry, args ...string) *exec.Cmd {
+	t.Helper()
+	cmd := exec.Command(b.Program(t, "registryctl"), args...)
 	cmd.Env = append(os.Environ(), "REGISTRY_URL="+r.URL, "REGISTRY_CREDENTIAL="+r.Admin)
 	return cmd
 }
