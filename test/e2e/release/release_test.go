@@ -1,0 +1,96 @@
+//go:build e2e
+
+// Package release_test holds this checkout to every release: what was written against one keeps working,
+// and what one stored opens whole.
+package release_test
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/agentroot/agentroot/test/harness"
+)
+
+// releases has the commit of every release, oldest first.
+var releases = []string{
+	"47cdd6cd576e83d51e9108170b1081b955c994f6",
+}
+
+// version is a source tree and the programs that were built from it.
+type version struct {
+	tree string
+	harness.Build
+}
+
+var (
+	checkout, _ = filepath.Abs("../../..")
+	today       = version{tree: checkout, Build: harness.Checkout}
+)
+
+func TestMain(m *testing.M) {
+	code := m.Run()
+	harness.Cleanup()
+	os.Exit(code)
+}
+
+func TestReleases(t *testing.T) {
+	// A clone with the first release has the later ones, so a mistyped commit fails and is not skipped.
+	if out, err := git("cat-file", "-t", releases[0]).CombinedOutput(); err != nil {
+		t.Skipf("this copy lacks the releases' history: use a full clone, or `git fetch --unshallow`\n%v: %s", err, out)
+	}
+	for _, commit := range releases {
+		t.Run(commit[:7], func(t *testing.T) {
+			released := unpack(t, commit)
+			t.Run("migrations", func(t *testing.T) { testMigrations(t, released) })
+			t.Run("api", func(t *testing.T) { testAPI(t, released) })
+			t.Run("flags", func(t *testing.T) { testFlags(t, released) })
+			t.Run("routes", func(t *testing.T) { testRoutes(t, released) })
+			t.Run("stored", func(t *testing.T) { testStored(t, released) })
+			t.Run("released_clients", func(t *testing.T) { testClients(t, released, today) })
+			t.Run("released_server", func(t *testing.T) { testClients(t, today, released) })
+		})
+	}
+}
+
+func git(args ...string) *exec.Cmd {
+	return exec.Command("git", append([]string{"-C", checkout}, args...)...)
+}
+
+func unpack(t *testing.T, commit string) version {
+	t.Helper()
+	archive := filepath.Join(t.TempDir(), "release.tar")
+	tree := t.TempDir()
+	run(t, checkout, git("archive", "--output", archive, commit))
+	run(t, tree, exec.Command("tar", "-xf", archive))
+	return version{tree: tree, Build: harness.Compile(t, tree)}
+}
+
+func ok(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// run returns what a command that must succeed printed.
+func run(t *testing.T, dir string, cmd *exec.Cmd) string {
+	t.Helper()
+	var messages strings.Builder
+	cmd.Dir = dir
+	cmd.Stderr = &messages
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v: %v\n%s%s", cmd.Args, err, out, &messages)
+	}
+	return strings.TrimSpace(string(out))
+}
+
+func read(t *testing.T, path ...string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(path...))
+	ok(t, err)
+	return string(text)
+}
