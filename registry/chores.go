@@ -5,6 +5,8 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/agentroot/agentroot/registry/internal/clock"
 )
 
 // A chore is one kind of background work. Every replica does all of it, and each chore is safe to
@@ -20,16 +22,16 @@ type chore struct {
 func (r *Registry) listChores() []*chore {
 	return []*chore{
 		// First, since a new log has no checkpoint before it.
-		{name: "extend the log", every: 250 * time.Millisecond, run: r.growTree},
-		{name: "check the signer", every: time.Second, run: r.probeSigners},
-		{name: "rotate and retire keys", every: 250 * time.Millisecond, run: r.advanceKeys},
-		{name: "destroy ended keys", every: 2 * time.Second, run: r.destroyDoomed},
-		{name: "sign AIDs again", every: 100 * time.Millisecond, run: r.resigner()},
-		{name: "retire agents' old keys", every: 500 * time.Millisecond, run: r.retireOldKeys},
-		{name: "tend the revocation list", every: 500 * time.Millisecond, run: r.tendList},
-		{name: "sign the full list", every: time.Second, run: r.listKeeper()},
+		{name: "extend the log", every: 250 * time.Millisecond, run: r.log.Grow},
+		{name: "check the signer", every: time.Second, run: r.signing.Probe},
+		{name: "rotate and retire keys", every: 250 * time.Millisecond, run: r.signing.Advance},
+		{name: "destroy ended keys", every: 2 * time.Second, run: r.signing.DestroyDoomed},
+		{name: "sign AIDs again", every: 100 * time.Millisecond, run: r.agents.Resigner()},
+		{name: "retire agents' old keys", every: 500 * time.Millisecond, run: r.agents.RetireOldKeys},
+		{name: "tend the revocation list", every: 500 * time.Millisecond, run: r.list.Tend},
+		{name: "sign the full list", every: time.Second, run: r.list.Keeper()},
 		{name: "sweep nonces", every: 10 * time.Second, run: r.sweep},
-		{name: "free abandoned locks", every: 2 * time.Second, run: r.store.FreeAbandonedLocks},
+		{name: "free abandoned locks", every: 2 * time.Second, run: r.journal.Store.FreeAbandonedLocks},
 	}
 }
 
@@ -44,12 +46,12 @@ func (r *Registry) startChores(ctx context.Context) {
 		r.metrics.choreErrors.WithLabelValues(chore.name) // from zero, or the first failure shows no increase
 		r.workers.Go(func() {
 			// All at once they would each open a connection, and PostgreSQL starts a process for each.
-			pause(ctx, time.Duration(i)*30*time.Millisecond)
+			clock.Pause(ctx, time.Duration(i)*30*time.Millisecond)
 			for failures := 0; ; {
-				if r.available() == nil {
+				if r.journal.Available() == nil {
 					failures = r.report(ctx, chore.name, failures, chore.round(ctx))
 				}
-				if !pause(ctx, chore.every+time.Duration(min(failures, 10))*100*time.Millisecond) {
+				if !clock.Pause(ctx, chore.every+time.Duration(min(failures, 10))*100*time.Millisecond) {
 					return
 				}
 			}
@@ -59,8 +61,8 @@ func (r *Registry) startChores(ctx context.Context) {
 
 // RunChores does one round of all background work now. It is for a program that moves Config.Now, and would not wait.
 func (r *Registry) RunChores(ctx context.Context) error {
-	r.clock.Watch()
-	err := cmp.Or(r.confirm(ctx), r.available())
+	r.journal.Clock.Watch()
+	err := cmp.Or(r.journal.Confirm(ctx), r.journal.Available())
 	for _, chore := range r.chores {
 		if err == nil {
 			err = chore.round(ctx)
@@ -88,7 +90,7 @@ func (r *Registry) report(ctx context.Context, chore string, failures int, err e
 func (r *Registry) sweep(ctx context.Context) (err error) {
 	// The margin is for a replica whose clock is behind, and would still accept what a nonce guards.
 	for more := true; more && err == nil; {
-		more, err = r.store.Sweep(ctx, r.clock.Now().Add(-5*time.Minute))
+		more, err = r.journal.Store.Sweep(ctx, r.journal.Clock.Now().Add(-5*time.Minute))
 	}
 	return err
 }

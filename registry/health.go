@@ -10,22 +10,22 @@ import (
 
 // Health reports the replica's state from memory. Anyone may read it, so the causes stay in the log.
 func (r *Registry) Health() api.Health {
-	h := api.Health{Status: api.Healthy, Database: "ok", Signer: "ok", Issuer: r.identity.Issuer, PublicURL: r.config.PublicURL}
-	if r.view().cutOff != nil {
+	h := api.Health{Status: api.Healthy, Database: "ok", Signer: "ok", Issuer: r.journal.Identity.Issuer, PublicURL: r.config.PublicURL}
+	if r.journal.View().CutOff != nil {
 		h.Database = "unavailable"
 		h.Problems = append(h.Problems, "the database is unavailable: writes fail, and the last revocation list is served until it expires")
-	} else if problem := r.logProblem.Load(); problem != nil && *problem != nil {
+	} else if r.log.Stalled() {
 		h.Problems = append(h.Problems, "the transparency log is not growing")
 	}
-	if !r.signerHealthy() {
+	if !r.signing.Healthy() {
 		h.Signer = "unavailable"
 		h.Problems = append(h.Problems, "a signing key cannot sign: what needs it fails, and revocations are still recorded")
 	}
-	jump := r.clock.Jump()
+	jump := r.journal.Clock.Jump()
 	if jump != 0 {
 		h.Problems = append(h.Problems, fmt.Sprintf("the clock has jumped by %v, so the replica signs and changes nothing: "+
 			"set the clock, or restart the replica if the new time is right", jump.Round(time.Second)))
-	} else if _, recent := r.clock.Trouble(); recent {
+	} else if _, recent := r.journal.Clock.Trouble(); recent {
 		h.Problems = append(h.Problems, "a clock jumped within the last 15 minutes: the log says how far")
 	}
 	if h.Database != "ok" || jump != 0 {
@@ -38,10 +38,10 @@ func (r *Registry) Health() api.Health {
 
 // Stats counts agents, revocations and events.
 func (r *Registry) Stats(ctx context.Context) (stats api.Stats, err error) {
-	if err := r.confirm(ctx); err != nil {
+	if err := r.journal.Confirm(ctx); err != nil {
 		return stats, err
 	}
-	tallies, err := r.store.Tallies(ctx, r.clock.Now())
+	tallies, err := r.journal.Store.Tallies(ctx, r.journal.Clock.Now())
 	for _, t := range tallies {
 		switch t.Status {
 		case api.AgentRevoked:
@@ -53,13 +53,9 @@ func (r *Registry) Stats(ctx context.Context) (stats api.Stats, err error) {
 			stats.Agents.Expired += t.All - t.Live
 		}
 	}
-	head := r.view().head
-	stats.Revocations, stats.ListVersion, stats.Events = r.listLength(), head.ListVersion, head.Size
+	head := r.journal.View().Head
+	stats.Revocations = r.journal.Revocations().Len()
+	stats.ListVersion = head.ListVersion
+	stats.Events = head.Size
 	return stats, err
-}
-
-func (r *Registry) listLength() int {
-	r.mirror.mu.RLock()
-	defer r.mirror.mu.RUnlock()
-	return r.mirror.revocations.Len()
 }

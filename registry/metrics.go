@@ -8,15 +8,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/agentroot/agentroot/protocol/aip"
-	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/clock"
 	"github.com/agentroot/agentroot/store"
 )
 
 type metrics struct {
-	signerSeconds *prometheus.HistogramVec
-	signerErrors  *prometheus.CounterVec
-	choreErrors   *prometheus.CounterVec
-	batchSize     prometheus.Histogram
+	choreErrors *prometheus.CounterVec
 
 	counting  sync.Mutex
 	countedAt time.Time
@@ -24,26 +21,8 @@ type metrics struct {
 }
 
 func newMetrics() *metrics {
-	m := &metrics{
-		signerSeconds: prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: "agentroot_signer_duration_seconds",
-			Help: "Time of one signature.", Buckets: prometheus.ExponentialBuckets(25e-6, 4, 9)}, []string{"signer"}),
-		signerErrors: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "agentroot_signer_errors_total",
-			Help: "Signatures that failed."}, []string{"signer"}),
-		choreErrors: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "agentroot_background_errors_total",
-			Help: "Rounds of background work that failed."}, []string{"work"}),
-		batchSize: prometheus.NewHistogram(prometheus.HistogramOpts{Name: "agentroot_commit_batch_size",
-			Help: "Requests in one transaction.", Buckets: prometheus.ExponentialBuckets(1, 2, 9)}),
-	}
-	m.signerErrors.WithLabelValues(api.SignerSoftware) // a counter that starts at its first error shows no increase
-	m.signerErrors.WithLabelValues(api.SignerPKCS11)
-	return m
-}
-
-func (m *metrics) signed(signer string, took time.Duration, err error) {
-	m.signerSeconds.WithLabelValues(signer).Observe(took.Seconds())
-	if err != nil {
-		m.signerErrors.WithLabelValues(signer).Inc()
-	}
+	return &metrics{choreErrors: prometheus.NewCounterVec(prometheus.CounterOpts{Name: "agentroot_background_errors_total",
+		Help: "Rounds of background work that failed."}, []string{"work"})}
 }
 
 // Collector returns the replica's Prometheus metrics.
@@ -56,34 +35,35 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	r := c.r
-	for _, m := range []prometheus.Collector{r.metrics.signerSeconds, r.metrics.signerErrors, r.metrics.choreErrors, r.metrics.batchSize} {
+	for _, m := range []prometheus.Collector{r.signing.Metrics.Seconds, r.signing.Metrics.Errors, r.metrics.choreErrors, r.journal.BatchSize} {
 		m.Collect(out)
 	}
 	gauge := func(name, help string, value float64, labels prometheus.Labels) {
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("agentroot_"+name, help, nil, labels), prometheus.GaugeValue, value)
 	}
 	one := map[bool]float64{true: 1}
-	v, now := r.view(), r.clock.Now()
-	gauge("database_up", "Whether the last poll reached a writable database.", one[v.cutOff == nil], nil)
-	gauge("signer_up", "Whether every active and spare key can sign.", one[r.signerHealthy()], nil)
-	jumps, _ := r.clock.Trouble()
+	v, now := r.journal.View(), r.journal.Clock.Now()
+	gauge("database_up", "Whether the last poll reached a writable database.", one[v.CutOff == nil], nil)
+	gauge("signer_up", "Whether every active and spare key can sign.", one[r.signing.Healthy()], nil)
+	jumps, _ := r.journal.Clock.Trouble()
 	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("agentroot_clock_jumps_total",
 		"Signs of a wrong clock that were logged.", nil, nil), prometheus.CounterValue, float64(jumps))
-	gauge("clock_jump_seconds", "How far the clock is from where it should be, while it has jumped.", r.clock.Jump().Seconds(), nil)
-	gauge("state_age_seconds", "Time since the replica last confirmed that it is current.", now.Sub(v.confirmedAt).Seconds(), nil)
-	gauge("commit_queue_length", "Requests that wait for a transaction.", float64(r.queued()), nil)
-	gauge("revocation_list_version", "Version of the revocation list.", float64(v.head.ListVersion), nil)
-	gauge("revocation_list_entries", "Entries on the revocation list.", float64(r.listLength()), nil)
-	gauge("journal_events", "Events in the journal.", float64(v.head.Size), nil)
-	gauge("log_lag_events", "Events that no checkpoint covers yet.", float64(max(0, v.head.Size-r.logSize.Load())), nil)
+	gauge("clock_jump_seconds", "How far the clock is from where it should be, while it has jumped.", r.journal.Clock.Jump().Seconds(), nil)
+	gauge("state_age_seconds", "Time since the replica last confirmed that it is current.", now.Sub(v.ConfirmedAt).Seconds(), nil)
+	gauge("commit_queue_length", "Requests that wait for a transaction.", float64(r.journal.Queued()), nil)
+	gauge("revocation_list_version", "Version of the revocation list.", float64(v.Head.ListVersion), nil)
+	gauge("revocation_list_entries", "Entries on the revocation list.", float64(r.journal.Revocations().Len()), nil)
+	gauge("journal_events", "Events in the journal.", float64(v.Head.Size), nil)
+	gauge("log_lag_events", "Events that no checkpoint covers yet.", float64(max(0, v.Head.Size-r.log.Size())), nil)
 
 	tallies := r.recentTallies()
 	var toSign, damaged int64
-	for _, key := range r.describeKeys(tallies) {
-		toSign, damaged = toSign+key.AIDsToSign, damaged+key.DamagedAIDs
+	for _, key := range r.signing.Describe(tallies) {
+		toSign += key.AIDsToSign
+		damaged += key.DamagedAIDs
 		labels := prometheus.Labels{"kid": key.Kid, "purpose": string(key.Purpose), "status": string(key.Status)}
 		if key.Status != aip.StatusRetired && key.Status != aip.StatusRevoked {
-			gauge("key_age_seconds", "Time since a key was activated or, for a spare, made.", now.Sub(later(key.CreatedAt, key.ActivatedAt)).Seconds(), labels)
+			gauge("key_age_seconds", "Time since a key was activated or, for a spare, made.", now.Sub(clock.Later(key.CreatedAt, key.ActivatedAt)).Seconds(), labels)
 		}
 		if !key.NextAt.IsZero() {
 			gauge("key_next_transition_seconds", "Time until a key changes state by itself; negative when overdue.", key.NextAt.Sub(now).Seconds(), labels)
@@ -98,10 +78,10 @@ func (r *Registry) recentTallies() []store.Tally {
 	m := r.metrics
 	m.counting.Lock()
 	defer m.counting.Unlock()
-	if time.Since(m.countedAt) > time.Second && r.view().cutOff == nil {
+	if time.Since(m.countedAt) > time.Second && r.journal.View().CutOff == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 		defer cancel()
-		if tallies, err := r.store.Tallies(ctx, r.clock.Now()); err == nil {
+		if tallies, err := r.journal.Store.Tallies(ctx, r.journal.Clock.Now()); err == nil {
 			m.tallies = tallies
 		}
 		m.countedAt = time.Now()

@@ -1,21 +1,34 @@
-// Package registry holds the authority's rules: agents, signing keys, revocations, tokens and the journal.
-// It has no HTTP and no SQL. Callers check a credential's role; everything else is checked here.
+// Package registry is the authority: agents, signing keys, revocations, tokens and the journal. It has no HTTP and no SQL.
+// Callers check a credential's role; everything else is checked here.
+//
+// This package wires the rooms under internal/ together, runs their background work, and reports their health. The rules are in the rooms.
 package registry
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/registry/internal/access"
+	"github.com/agentroot/agentroot/registry/internal/agents"
+	"github.com/agentroot/agentroot/registry/internal/attestation"
 	"github.com/agentroot/agentroot/registry/internal/clock"
+	"github.com/agentroot/agentroot/registry/internal/delegations"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/restore"
+	"github.com/agentroot/agentroot/registry/internal/revocations"
+	"github.com/agentroot/agentroot/registry/internal/revoke"
+	"github.com/agentroot/agentroot/registry/internal/signing"
+	"github.com/agentroot/agentroot/registry/internal/tokens"
+	"github.com/agentroot/agentroot/registry/internal/transparency"
 	"github.com/agentroot/agentroot/store"
 )
 
@@ -49,28 +62,28 @@ type Config struct {
 // ErrNoRegistry means that the database is empty, and that no new root may be made in it.
 var ErrNoRegistry = errors.New("the database holds no registry")
 
-// Registry is one replica.
+// Registry is one replica. Most of its methods are those of its rooms.
 type Registry struct {
-	config   Config
-	store    *store.Store
-	identity store.Identity
-	metrics  *metrics
-	clock    *clock.Clock
-	chores   []*chore
+	agentMethods
+	tokenMethods
+	delegationMethods
+	revokeMethods
+	listMethods
+	keyMethods
+	accessMethods
+	logMethods
+	attestationMethods
+	restoreMethods
 
-	mirror         mirror
-	lists          listCache
-	urgent, normal chan *job
-	wake           chan struct{} // tells the committer of a job in either
-	committing     sync.Mutex    // held for each transaction
-	lastBatch      int           // its size, under that lock
-	checked        checkedRows
-	credentials    sync.Map // secret's hash → cachedCredential
-	signers        sync.Map // kid → *openKey
-	signerProblem  atomic.Pointer[error]
-	logProblem     atomic.Pointer[error]
-	logSize        atomic.Int64
+	config  Config
+	journal *journal.Journal
+	signing *signing.Service
+	list    *revocations.List
+	log     *transparency.Log
+	agents  *agents.Service
+	metrics *metrics
 
+	chores     []*chore
 	background context.Context // ends at Close
 	stop       context.CancelFunc
 	workers    sync.WaitGroup
@@ -90,7 +103,7 @@ func Open(ctx context.Context, db *store.Store, config Config) (*Registry, error
 		r.Close()
 		return nil, err
 	}
-	r.workers.Go(func() { r.follow(r.background) })
+	r.workers.Go(func() { r.journal.Follow(r.background) })
 	r.startChores(r.background)
 	return r, nil
 }
@@ -104,50 +117,79 @@ func Attach(ctx context.Context, db *store.Store, config Config) (*Registry, err
 	return r, nil
 }
 
-func newRegistry(db *store.Store, config Config) *Registry {
-	config.RevocationsTTL = max(config.RevocationsTTL, time.Second) // a local command may leave it unset
-	return &Registry{config: config, store: db, metrics: newMetrics(), clock: clock.New(config.Now, config.Uptime, config.Log),
-		urgent: make(chan *job, queueSize), normal: make(chan *job, queueSize), wake: make(chan struct{}, 1)}
+// newRegistry hands each room the few below it that it needs.
+func newRegistry(db *store.Store, c Config) *Registry {
+	c.RevocationsTTL = max(c.RevocationsTTL, time.Second) // a local command may leave it unset
+	j := journal.New(db, clock.New(c.Now, c.Uptime, c.Log), c.Log, c.RevocationsTTL)
+	keys := &signing.Service{Journal: j, Metrics: signing.NewMetrics(), Settings: signing.Settings{
+		MasterKeyFile: c.MasterKeyFile, Token: c.Token, NewKeySigner: c.Signer, RootAlgorithm: c.RootAlgorithm, TokenAlgorithm: c.TokenAlgorithm,
+		RootRotation: c.RootRotation, TokenRotation: c.TokenRotation, KeyGrace: c.KeyGrace, JWKSMaxAge: c.JWKSMaxAge}}
+	list := &revocations.List{Journal: j, Signing: keys}
+	log := &transparency.Log{Journal: j, Signing: keys}
+	people := &access.Service{Journal: j}
+	attests := &attestation.Service{Journal: j}
+	fleet := &agents.Service{Journal: j, Signing: keys, Access: people, Attestation: attests, List: list,
+		PublicURL: c.PublicURL, AIDTTL: c.AIDTTL, RequireKeyProof: c.RequireKeyProof}
+	grants := &delegations.Service{Journal: j, Access: people, List: list, PublicURL: c.PublicURL}
+	return &Registry{
+		config: c, journal: j, signing: keys, list: list, log: log, agents: fleet, metrics: newMetrics(),
+		keyMethods: keys, listMethods: list, logMethods: log, accessMethods: people, attestationMethods: attests,
+		agentMethods: fleet, delegationMethods: grants,
+		tokenMethods: &tokens.Service{Journal: j, Signing: keys, List: list, Agents: fleet, Delegations: grants,
+			PublicURL: c.PublicURL, TokenTTL: c.TokenTTL, JWKSMaxAge: c.JWKSMaxAge, PEACMethods: c.PEACMethods},
+		revokeMethods:  &revoke.Service{Journal: j, List: list, Agents: fleet},
+		restoreMethods: &restore.Service{Journal: j, Signing: keys, List: list, AIDTTL: c.AIDTTL, TokenTTL: c.TokenTTL},
+	}
+}
+
+// create makes the keys and the admin credential in one transaction, if the database is empty and that is allowed.
+func (r *Registry) create(ctx context.Context) error {
+	if _, err := r.journal.Store.Identity(ctx); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	if r.config.FirstStart == nil {
+		return ErrNoRegistry
+	}
+	identity := store.Identity{Issuer: r.config.Issuer, SessionSecret: []byte(rand.Text()), LogOrigin: transparency.NewOrigin(r.config.Issuer)}
+	return r.signing.Create(ctx, identity, func(tx *store.Tx) error {
+		return r.config.FirstStart(access.AddCredential(tx, journal.System, api.Grant{Name: "admin", Role: api.RoleAdmin}).Secret)
+	})
 }
 
 // attach loads the state and starts the committer.
-func (r *Registry) attach(ctx context.Context) (err error) {
-	if r.identity, err = r.store.Identity(ctx); errors.Is(err, store.ErrNotFound) {
+func (r *Registry) attach(ctx context.Context) error {
+	r.background, r.stop = context.WithCancel(context.WithoutCancel(ctx))
+	if err := r.journal.Start(ctx, r.background, &r.workers); errors.Is(err, store.ErrNotFound) {
 		return ErrNoRegistry
 	} else if err != nil {
 		return err
 	}
-	if err := r.load(ctx); err != nil {
-		return err
-	}
 	r.chores = r.listChores()
-	r.background, r.stop = context.WithCancel(context.WithoutCancel(ctx))
-	r.workers.Go(r.runCommitter)
 	return nil
 }
 
 func (r *Registry) checkFitToServe(ctx context.Context) error {
-	if r.config.Issuer != r.identity.Issuer {
+	if r.config.Issuer != r.journal.Identity.Issuer {
 		return fmt.Errorf("this registry's issuer is %q, not %q, and its AIDs say so: start it with --issuer %s",
-			r.identity.Issuer, r.config.Issuer, r.identity.Issuer)
+			r.journal.Identity.Issuer, r.config.Issuer, r.journal.Identity.Issuer)
 	}
-	if fit, err := r.store.FitToServe(ctx); err != nil {
+	if fit, err := r.journal.Store.FitToServe(ctx); err != nil {
 		return err
 	} else if !fit {
 		return errors.New("the database comes from a backup, and would trust what was revoked since: run `registry restore --revocations FILE` first")
 	}
-	if err := r.probeSigners(ctx); err != nil {
+	if err := r.signing.Probe(ctx); err != nil {
 		return err
 	}
-	last, err := r.store.Events(ctx, api.EventFilter{}, -1, 1)
+	last, err := r.journal.Store.Events(ctx, api.EventFilter{}, -1, 1)
 	if err != nil {
 		return err
 	}
 	if len(last) > 0 {
-		r.clock.RanUntil(last[0].Time)
+		r.journal.Clock.RanUntil(last[0].Time)
 	}
 	// Retirement and the list's upkeep must outwait what any replica signs.
-	return r.commit(ctx, system, func(tx *store.Tx) error {
+	return r.journal.Commit(ctx, journal.System, func(tx *store.Tx) error {
 		tx.Head.TokenTTL = max(tx.Head.TokenTTL, r.config.TokenTTL)
 		tx.Head.AIDTTL = max(tx.Head.AIDTTL, r.config.AIDTTL)
 		tx.Head.ListTTL = max(tx.Head.ListTTL, r.config.RevocationsTTL)
@@ -164,31 +206,11 @@ func (r *Registry) Close() {
 // Config returns the replica's settings.
 func (r *Registry) Config() Config { return r.config }
 
-func later(a, b time.Time) time.Time {
-	if a.After(b) {
-		return a
+// Proof proves that an agent's current AID is in the log.
+func (r *Registry) Proof(ctx context.Context, id string) (api.InclusionProof, error) {
+	a, err := r.agents.ReadSigned(ctx, id)
+	if err != nil {
+		return api.InclusionProof{}, err
 	}
-	return b
-}
-
-func earlier(a, b time.Time) time.Time {
-	if a.Before(b) {
-		return a
-	}
-	return b
-}
-
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
-
-// pause waits for d, and reports whether ctx is still live.
-func pause(ctx context.Context, d time.Duration) bool {
-	if d > 0 {
-		timer := time.NewTimer(d)
-		defer timer.Stop()
-		select {
-		case <-ctx.Done():
-		case <-timer.C:
-		}
-	}
-	return ctx.Err() == nil
+	return r.log.Prove(ctx, a.LogIndex)
 }

@@ -41,6 +41,11 @@ type Admissions struct {
 	Credentials map[string]*Credential
 }
 
+// NewAdmissions returns Admissions that hold nothing.
+func NewAdmissions() Admissions {
+	return Admissions{Agents: map[string]*Agent{}, Taken: map[string]bool{}, Revoked: map[aip.EntryID]bool{}, Credentials: map[string]*Credential{}}
+}
+
 // Admissions reads, in one round trip, what stands in the way of these claims. Revocations are
 // asked apart from the rows, since a restored database may lack the agents that they name.
 func (tx *Tx) Admissions(claims []Claim, credentialIDs []string) (Admissions, error) {
@@ -60,7 +65,7 @@ func (tx *Tx) Admissions(claims []Claim, credentialIDs []string) (Admissions, er
 	if err := tx.flush(); err != nil {
 		return Admissions{}, err
 	}
-	found := Admissions{map[string]*Agent{}, map[string]bool{}, map[aip.EntryID]bool{}, map[string]*Credential{}}
+	found := NewAdmissions()
 	for _, a := range agents {
 		found.Agents[strings.ToLower(a.ID)] = a
 	}

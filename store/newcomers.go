@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -25,19 +26,18 @@ type Newcomer struct {
 // credential, and its subject the agent. proof is the nonce of the assertion that proved the key, if there was one.
 func NewNewcomer(a *Agent, event api.Event, proof aip.Nonce) *Newcomer {
 	event.Salt = newSalt()
-	return &Newcomer{a, event, proof, strings.ToLower(a.ID), a.keyHistory()}
+	return &Newcomer{agent: a, event: event, proof: proof, id: strings.ToLower(a.ID), keyHistory: a.keyHistory()}
 }
 
 // insertNewcomers follows a CTE named start, which gives the first sequence number, or no row to write nothing.
 // It counts the agents itself, as the trigger count_agents does for an update.
 const insertNewcomers = `,
 	new AS (
-		SELECT seq + generate_series(0, cardinality($1::text[]) - 1) AS seq, unnest($1::text[]) AS id, unnest($2::text[]) AS thumbprint,
-			unnest($3::text[]) AS credential, unnest($4::text[]) AS agent_id, unnest($5::bytea[]) AS aid, unnest($6::integer[]) AS signing_key,
-			unnest($7::timestamptz[]) AS expires_at, unnest($8::text[]) AS keys, unnest($9::text[]) AS operator,
-			unnest($10::bytea[]) AS request_hash, unnest($11::text[]) AS aid_hash, unnest($12::text[]) AS address,
-			unnest($13::text[]) AS salt, unnest($14::text[]) AS nonce, unnest($15::timestamptz[]) AS nonce_expires_at
-		FROM start
+		SELECT start.seq + n - 1 AS seq, u.* FROM start, unnest(@ids::text[], @thumbprints::text[], @credentials::text[], @agent_ids::text[],
+			@aids::bytea[], @signing_keys::integer[], @expiries::timestamptz[], @keys::text[], @operators::text[], @request_hashes::bytea[],
+			@aid_hashes::text[], @addresses::text[], @salts::text[], @nonces::text[], @nonce_expiries::timestamptz[])
+		WITH ORDINALITY AS u(id, thumbprint, credential, agent_id, aid, signing_key, expires_at, keys, operator, request_hash,
+			aid_hash, address, salt, nonce, nonce_expires_at, n)
 	), agents AS (
 		INSERT INTO agents (id, ` + changingColumns + `, agent_id, registered_by, request_hash)
 		SELECT id, 0, 'active', false, aid, 1, signing_key, false, seq, expires_at, expires_at, keys, NULL, operator, agent_id, credential, request_hash FROM new
@@ -48,69 +48,53 @@ const insertNewcomers = `,
 		INSERT INTO agent_keys SELECT thumbprint, id, nonce <> '' FROM new
 	), events AS (
 		INSERT INTO journal (seq, at, type, subject, aid_hash, actor, address, reason, salt)
-		SELECT seq, $16, $17, agent_id, aid_hash, credential, address, '', salt FROM new
+		SELECT seq, @now, @event_type, agent_id, aid_hash, credential, address, '', salt FROM new
 	), proofs AS (
 		INSERT INTO nonces SELECT nonce, nonce_expires_at FROM new WHERE nonce <> '' ON CONFLICT DO NOTHING
 	), uses AS (
 		UPDATE credentials SET uses = uses + (SELECT count(*) FROM new WHERE credential = credentials.id)
-		WHERE id = ANY($3) AND EXISTS (SELECT FROM start)
+		WHERE id = ANY(@credentials) AND EXISTS (SELECT FROM start)
 	)
 	SELECT seq FROM start`
 
-// unopposed is the start of AddUnopposed.
-const unopposed = `WITH start AS (
-	UPDATE head SET size = size + cardinality($1::text[]), aid_horizon = greatest(aid_horizon, $18)
-	WHERE keys_version = $19 AND size >= $20 AND list_version >= $21 AND credentials_version >= $22
-		AND NOT EXISTS (SELECT FROM agents WHERE id = ANY($1::text[]))
-		AND NOT EXISTS (SELECT FROM agent_keys WHERE thumbprint = ANY($2::text[]))
-		AND NOT EXISTS (SELECT FROM users WHERE thumbprint = ANY($2))
-		AND NOT EXISTS (SELECT FROM revocations WHERE id = ANY($1 || $2))
-		AND $3::text[] <@ ARRAY(SELECT id FROM credentials WHERE id = ANY($3::text[]) AND revoked_at IS NULL AND max_uses IS NULL)
-	RETURNING size - cardinality($1::text[]) AS seq)`
+const insertDecided = `WITH start AS (SELECT @seq::bigint AS seq)` + insertNewcomers
 
-// withoutArrays rewrites those statements for one newcomer. PostgreSQL sets up each array and each count
-// anew whenever a statement runs, which a client that shares its batch with nobody would wait for.
-var withoutArrays = strings.NewReplacer(
-	"seq + generate_series(0, cardinality($1::text[]) - 1)", "seq", "cardinality($1::text[])", "1",
-	"new AS (", "new AS NOT MATERIALIZED (", "unnest(", "(", "[]", "",
-	"= ANY($1 || $2)", "IN ($1, $2)", "ANY(", "(", "<@ ARRAY(", "IN (",
-	"count(*) FROM new GROUP BY 1, 4", "1 FROM new", "(SELECT count(*) FROM new WHERE credential = credentials.id)", "1")
+const insertUnopposed = `WITH start AS (
+	UPDATE head SET size = size + cardinality(@ids::text[]), aid_horizon = greatest(aid_horizon, @last_expiry)
+	WHERE keys_version = @keys_version AND size >= @size AND list_version >= @list_version AND credentials_version >= @credentials_version
+		AND NOT EXISTS (SELECT FROM agents WHERE id = ANY(@ids))
+		AND NOT EXISTS (SELECT FROM agent_keys WHERE thumbprint = ANY(@thumbprints::text[]))
+		AND NOT EXISTS (SELECT FROM users WHERE thumbprint = ANY(@thumbprints))
+		AND NOT EXISTS (SELECT FROM revocations WHERE id = ANY(@ids || @thumbprints))
+		AND @credentials::text[] <@ ARRAY(SELECT id FROM credentials WHERE id = ANY(@credentials) AND revoked_at IS NULL AND max_uses IS NULL)
+	RETURNING size - cardinality(@ids) AS seq)` + insertNewcomers
 
-// An insertion is one statement in its two forms.
-type insertion struct{ one, many string }
-
-var (
-	insertDecided   = newInsertion(`WITH start AS (SELECT $18::bigint AS seq)`)
-	insertUnopposed = newInsertion(unopposed)
-)
-
-func newInsertion(start string) insertion {
-	return insertion{withoutArrays.Replace(start + insertNewcomers), start + insertNewcomers}
-}
-
-// of returns the statement and its arguments. more are those from $18 on.
-func (i insertion) of(newcomers []*Newcomer, now time.Time, more ...any) (sql string, args []any) {
-	if sql = i.many; len(newcomers) == 1 {
-		sql = i.one
-	}
+func newcomerArgs(newcomers []*Newcomer, now time.Time) pgx.NamedArgs {
 	text := func(field func(*Newcomer) string) any { return each(newcomers, field) }
-	return sql, append([]any{
-		text(func(n *Newcomer) string { return n.id }), text(func(n *Newcomer) string { return n.agent.Key().Thumbprint }),
-		text(func(n *Newcomer) string { return n.agent.RegisteredBy }), text(func(n *Newcomer) string { return n.agent.ID }),
-		each(newcomers, func(n *Newcomer) []byte { return n.agent.AID }), each(newcomers, func(n *Newcomer) int32 { return n.agent.SigningKey }),
-		each(newcomers, func(n *Newcomer) time.Time { return n.agent.ExpiresAt }), text(func(n *Newcomer) string { return n.keyHistory }),
-		text(func(n *Newcomer) string { return n.agent.Operator }), each(newcomers, func(n *Newcomer) []byte { return n.agent.RequestHash }),
-		text(func(n *Newcomer) string { return n.event.AIDHash }), text(func(n *Newcomer) string { return n.event.Address }),
-		text(func(n *Newcomer) string { return n.event.Salt }), text(func(n *Newcomer) string { return n.proof.ID }),
-		each(newcomers, func(n *Newcomer) time.Time { return n.proof.Expires }), now, newcomers[0].event.Type,
-	}, more...)
+	return pgx.NamedArgs{
+		"ids":            text(func(n *Newcomer) string { return n.id }),
+		"thumbprints":    text(func(n *Newcomer) string { return n.agent.Key().Thumbprint }),
+		"credentials":    text(func(n *Newcomer) string { return n.agent.RegisteredBy }),
+		"agent_ids":      text(func(n *Newcomer) string { return n.agent.ID }),
+		"aids":           each(newcomers, func(n *Newcomer) []byte { return n.agent.AID }),
+		"signing_keys":   each(newcomers, func(n *Newcomer) int32 { return n.agent.SigningKey }),
+		"expiries":       each(newcomers, func(n *Newcomer) time.Time { return n.agent.ExpiresAt }),
+		"keys":           text(func(n *Newcomer) string { return n.keyHistory }),
+		"operators":      text(func(n *Newcomer) string { return n.agent.Operator }),
+		"request_hashes": each(newcomers, func(n *Newcomer) []byte { return n.agent.RequestHash }),
+		"aid_hashes":     text(func(n *Newcomer) string { return n.event.AIDHash }),
+		"addresses":      text(func(n *Newcomer) string { return n.event.Address }),
+		"salts":          text(func(n *Newcomer) string { return n.event.Salt }),
+		"nonces":         text(func(n *Newcomer) string { return n.proof.ID }),
+		"nonce_expiries": each(newcomers, func(n *Newcomer) time.Time { return n.proof.Expires }),
+		"now":            now,
+		"event_type":     newcomers[0].event.Type,
+	}
 }
 
-func each[V any](newcomers []*Newcomer, field func(*Newcomer) V) any {
-	if len(newcomers) == 1 {
-		return field(newcomers[0])
-	}
-	return pgtype.FlatArray[V](column(newcomers, field))
+// each is column, in the type that pgx encodes without reflection.
+func each[V any](newcomers []*Newcomer, field func(*Newcomer) V) pgtype.FlatArray[V] {
+	return column(newcomers, field)
 }
 
 func lastExpiry(newcomers []*Newcomer) time.Time {
@@ -125,8 +109,9 @@ func numberFrom(seq int64, newcomers []*Newcomer) {
 
 // AddAgents stores agents with their keys, events and proofs, counts them against their credentials, and sets each LogIndex.
 func (tx *Tx) AddAgents(newcomers []*Newcomer) {
-	sql, args := insertDecided.of(newcomers, tx.Now, tx.Head.Size)
-	tx.write(sql, args...)
+	args := newcomerArgs(newcomers, tx.Now)
+	args["seq"] = tx.Head.Size
+	tx.write(insertDecided, args)
 	numberFrom(tx.Head.Size, newcomers)
 	tx.Head.Size += int64(len(newcomers))
 	if last := lastExpiry(newcomers); last.After(tx.Head.AIDHorizon) {
@@ -141,8 +126,10 @@ func (s *Store) AddUnopposed(ctx context.Context, now time.Time, held Head, newc
 	var start []int64
 	err = s.transact(ctx, now, func(tx *Tx) error {
 		tx.write(`SELECT FROM head FOR UPDATE`) // apart, so that the next statement sees all that committed before the lock
-		sql, args := insertUnopposed.of(newcomers, tx.Now, lastExpiry(newcomers), held.KeysVersion, held.Size, held.ListVersion, held.CredentialsVersion)
-		collectLater(tx.pending, &start, pgx.RowTo[int64], sql, args...)
+		args := newcomerArgs(newcomers, tx.Now)
+		maps.Copy(args, pgx.NamedArgs{"last_expiry": lastExpiry(newcomers), "size": held.Size,
+			"keys_version": held.KeysVersion, "list_version": held.ListVersion, "credentials_version": held.CredentialsVersion})
+		collectLater(tx.pending, &start, pgx.RowTo[int64], insertUnopposed, args)
 		return nil
 	})
 	if err != nil || len(start) == 0 {

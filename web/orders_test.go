@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -18,8 +19,8 @@ import (
 // Orders of ordinary operations after which a revocation must still hold.
 
 func (s site) setKey(h holder, members ...string) siteReply {
-	body := append(members, `"new_public_key":`+string(h.pem()))
-	return s.admin("POST /v1/agents/"+h.id+"/rotate-key", "{"+strings.Join(body, ",")+"}")
+	members = append(members, `"new_public_key":`+string(h.pem()))
+	return s.admin("POST /v1/agents/"+h.id+"/rotate-key", "{"+strings.Join(members, ",")+"}")
 }
 
 func (s site) directory(id string) string {
@@ -372,7 +373,7 @@ func TestALongKeyHistory(t *testing.T) {
 			}
 		}
 	}
-	all := append(old, h, next)
+	all := slices.Concat(old, []holder{h, next})
 	keys := history()
 	s.is("keys in the history", len(keys), len(all))
 	for i, key := range keys {

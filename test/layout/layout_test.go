@@ -2,6 +2,8 @@
 package layout
 
 import (
+	"bytes"
+	"fmt"
 	"go/parser"
 	"go/token"
 	"io/fs"
@@ -28,6 +30,24 @@ var mayImport = map[string][]string{
 	"protocol":        {"internal"},
 	"internal":        {},
 	"migrations":      {},
+}
+
+// floors lists the rooms of registry/internal from the ground up. A room may import only those on lower floors.
+var floors = [][]string{
+	{"clock", "refusal", "served"},
+	{"input", "keyring"},
+	{"journal"},
+	{"signing", "access", "attestation"},
+	{"revocations", "transparency"},
+	{"agents", "delegations"},
+	{"tokens", "revoke", "restore"},
+}
+
+const rooms = "registry/internal/"
+
+// floorOf returns -1 for a package that has none.
+func floorOf(dir string) int {
+	return slices.IndexFunc(floors, func(floor []string) bool { return slices.Contains(floor, strings.TrimPrefix(dir, rooms)) })
 }
 
 // confined lists libraries, and the only places that may import them.
@@ -60,6 +80,9 @@ func allowed(dir, imported string) bool {
 	imported, ours := strings.CutPrefix(imported, module)
 	if !ours {
 		return true
+	}
+	if strings.HasPrefix(dir, rooms) && under(imported, "registry") {
+		return 0 <= floorOf(imported) && floorOf(imported) < floorOf(dir)
 	}
 	for top, others := range mayImport {
 		if under(dir, top) {
@@ -104,6 +127,44 @@ func TestImportsPointOneWay(t *testing.T) {
 			}
 		}
 	})
+}
+
+// The architecture page is a newcomer's map, so it must show each room on its floor.
+func TestEachRoomIsOnTheMap(t *testing.T) {
+	page, err := os.ReadFile("../../docs/architecture.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	dirs, err := os.ReadDir("../../" + rooms)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, dir := range dirs {
+		if row := fmt.Sprintf("| %d | `%s` |", floorOf(dir.Name()), dir.Name()); !bytes.Contains(page, []byte(row)) {
+			t.Errorf("give the room %s a floor in this test, and the same one in docs/architecture.md", dir.Name())
+		}
+	}
+}
+
+// A type with very many methods has more than one job.
+func TestNoTypeInTheCoreOutgrowsItsRoom(t *testing.T) {
+	const most = 61
+	method, counts := regexp.MustCompile(`(?m)^func \((?:\w+ )?\*?(\w+)`), map[string]int{}
+	eachFile(t, ".go", func(path string, text []byte) {
+		if under(path, "registry") && !strings.HasSuffix(path, "_test.go") {
+			for _, match := range method.FindAllSubmatch(text, -1) {
+				counts[filepath.Dir(path)+"."+string(match[1])]++
+			}
+		}
+	})
+	if len(counts) == 0 {
+		t.Fatal("found no methods")
+	}
+	for name, n := range counts {
+		if n > most {
+			t.Errorf("%s has %d methods: split it", name, n)
+		}
+	}
 }
 
 func TestLinksLeadSomewhere(t *testing.T) {

@@ -1,0 +1,147 @@
+package registry
+
+import (
+	"context"
+	"crypto"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aap"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/registry/internal/delegations"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/registry/internal/restore"
+	"github.com/agentroot/agentroot/registry/internal/revocations"
+	"github.com/agentroot/agentroot/registry/internal/served"
+	"github.com/agentroot/agentroot/registry/internal/tokens"
+	"github.com/agentroot/agentroot/store"
+)
+
+// What Registry takes from each room, where each method has its comment. Rooms export more, for each other;
+// only what is named in this file is promised to stay.
+type (
+	agentMethods interface {
+		Register(ctx context.Context, actor Actor, req api.Registration) (record api.Agent, created bool, err error)
+		Agent(ctx context.Context, id string) (api.Agent, error)
+		AID(ctx context.Context, id string) ([]byte, error)
+		Agents(ctx context.Context, filter api.AgentFilter, page api.Page) (api.AgentList, error)
+		AgentKeys(ctx context.Context, id string, page api.Page) (list api.AgentKeyList, err error)
+		ExpiringAgents(ctx context.Context, within time.Duration, limit int) ([]api.Agent, error)
+		KeyOwner(ctx context.Context, thumbprint string) (api.KeyOwner, error)
+		Renew(ctx context.Context, actor Actor, id string) (api.Agent, error)
+		Correct(ctx context.Context, actor Actor, id string, req api.Correction) (api.Agent, error)
+		RotateAgentKey(ctx context.Context, actor Actor, id string, req api.KeyRotation) (api.Agent, error)
+		Suspend(ctx context.Context, actor Actor, id, reason string) (api.Agent, error)
+		Reinstate(ctx context.Context, actor Actor, id, reason string) (api.Agent, error)
+	}
+	tokenMethods interface {
+		IssueToken(ctx context.Context, req TokenRequest) (api.TokenResponse, error)
+		Verify(ctx context.Context, req api.Verify) (verdict api.Verdict, err error)
+		VerifyAction(ctx context.Context, req api.VerifyAction) (api.Verdict, error)
+		VerifyPEAC(ctx context.Context, request peac.Request) (*peac.Identity, error)
+		KeyDirectory(ctx context.Context, id string) (KeyDirectory, error)
+	}
+	delegationMethods interface {
+		VerifyDelegation(ctx context.Context, req api.VerifyDelegation) (verified api.VerifiedDelegation, err error)
+		RevokeOwn(ctx context.Context, actor Actor, assertion string, req api.RevokeOwn) (api.Revoked, error)
+	}
+	revokeMethods interface {
+		Revoke(ctx context.Context, actor Actor, req api.Revoke) (api.Revoked, error)
+	}
+	listMethods interface {
+		ListTag(ctx context.Context) (string, <-chan struct{}, error)
+		RevocationList(ctx context.Context, since int64) (*Document, error)
+		RecentRevocations(ctx context.Context, page api.Page) (entries []aip.Revocation, next string, err error)
+	}
+	keyMethods interface {
+		JWKS(purpose aip.Purpose) (*Document, error)
+		Keys(ctx context.Context) ([]api.Key, error)
+		PrepareKey(ctx context.Context, actor Actor, req api.PrepareKey) (api.KeyChange, error)
+		ImportKey(ctx context.Context, purpose aip.Purpose, private crypto.Signer) (api.KeyChange, error)
+		RotateKey(ctx context.Context, actor Actor, req api.RotateKey) (api.KeyChange, error)
+		ActivateKey(ctx context.Context, actor Actor, kid string, force bool) (api.KeyChange, error)
+		RetireKey(ctx context.Context, actor Actor, kid string, req api.RetireKey) (api.KeyChange, error)
+		RevokeKey(ctx context.Context, actor Actor, req api.RevokeKey) (api.KeyChange, error)
+		Reseal(ctx context.Context, newKeyFile string) (count int, err error)
+	}
+	accessMethods interface {
+		Authenticate(ctx context.Context, secret string) (*api.Credential, error)
+		Recognize(secret string) *api.Credential
+		Credentials(ctx context.Context, page api.Page) (list api.CredentialList, err error)
+		CreateCredential(ctx context.Context, actor Actor, grant api.Grant) (created api.Credential, err error)
+		RevokeCredential(ctx context.Context, actor Actor, idOrName string) (revoked api.Credential, err error)
+		RecoverAdmin(ctx context.Context) (api.Credential, error)
+		SignInCode(ctx context.Context, c *api.Credential) (code string, expires time.Time, err error)
+		SignIn(ctx context.Context, secret string) (c *api.Credential, session string, err error)
+		SignedIn(ctx context.Context, session string) (*api.Credential, error)
+		SignOut(ctx context.Context, session string) error
+		Enrol(ctx context.Context, actor Actor, req api.Enrolment) (user api.User, created bool, err error)
+		Users(ctx context.Context, page api.Page) (list api.UserList, err error)
+		Events(ctx context.Context, filter api.EventFilter, page api.Page) (list api.EventList, err error)
+		ActorName(ctx context.Context, actor string) (string, error)
+		Activity(ctx context.Context, since time.Time) ([]Activity, error)
+	}
+	logMethods interface {
+		LogKey() (string, error)
+		Checkpoint(ctx context.Context) (string, error)
+		Tile(ctx context.Context, entries bool, path string) ([]byte, error)
+		ProofOf(ctx context.Context, id, aidHash string) (api.InclusionProof, error)
+	}
+	attestationMethods interface {
+		Challenge(ctx context.Context) (aap.Challenge, error)
+		Attest(ctx context.Context, proof aap.Proof) (aap.Result, error)
+	}
+	restoreMethods interface {
+		Restore(ctx context.Context, in Restoration) (out Restored, err error)
+	}
+)
+
+type (
+	// Actor is who asks for a change: a Credential from Authenticate, and an Address.
+	Actor = journal.Actor
+	// Activity counts the events of one type in one hour.
+	Activity = store.Activity
+	// Document is a body that is prepared once and served many times.
+	Document = served.Document
+	// Error is a refusal that is fit to show to the caller.
+	Error = refusal.Error
+	// KeyDirectory is the keys of an agent that verify now.
+	KeyDirectory = tokens.KeyDirectory
+	// Kind is the category of an Error.
+	Kind = refusal.Kind
+	// Restoration is what Restore needs besides the restored database.
+	Restoration = restore.Restoration
+	// Restored reports a Restore.
+	Restored = restore.Restored
+	// TokenRequest holds the fields of a token request.
+	TokenRequest = tokens.TokenRequest
+)
+
+// The kinds of error.
+const (
+	Internal        = refusal.Internal
+	Invalid         = refusal.Invalid
+	Unauthenticated = refusal.Unauthenticated
+	Forbidden       = refusal.Forbidden
+	NotFound        = refusal.NotFound
+	Conflict        = refusal.Conflict
+	Gone            = refusal.Gone
+	Unavailable     = refusal.Unavailable
+)
+
+// Two types of event, the since that asks for the whole revocation list, and two paths that assertions name.
+const (
+	EventAgentRegistered = journal.EventAgentRegistered
+	EventAgentRevoked    = journal.EventAgentRevoked
+	FullList             = revocations.FullList
+	TokenRoute           = tokens.TokenRoute
+	RevokeOwnRoute       = delegations.RevokeOwnRoute
+)
+
+// Explain turns any error of this package into an Error.
+func Explain(err error) *Error { return refusal.Explain(err) }
+
+// AgentActor returns the actor who presents an assertion in place of a credential. Its signature is checked with the request.
+func AgentActor(assertion string) (Actor, error) { return journal.AgentActor(assertion) }

@@ -1,0 +1,218 @@
+// Package access owns who may use the registry: credentials, the console's sessions and enrolled users.
+// It also answers the audit trail's question of who did what.
+package access
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/input"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/store"
+)
+
+// Service keeps credentials and users.
+type Service struct {
+	*journal.Journal
+
+	credentials sync.Map // secret's hash → cachedCredential
+}
+
+type cachedCredential struct {
+	*store.Credential
+	version int64 // the head's CredentialsVersion before it was read
+}
+
+// Authenticate returns the credential with that secret, as the database has it now.
+func (s *Service) Authenticate(ctx context.Context, secret string) (*api.Credential, error) {
+	if !strings.HasPrefix(secret, input.SecretPrefix) {
+		return nil, journal.ErrCredential
+	}
+	v, hash := s.View(), sha256.Sum256([]byte(secret)) // the secret is random, so a plain hash protects it
+	if err := s.Available(); err != nil {
+		return nil, err
+	}
+	c, err := s.Store.CredentialByHash(ctx, hash[:])
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, journal.ErrCredential
+	} else if err != nil {
+		return nil, err
+	}
+	if err := journal.CheckCredential(c, s.Clock.Now()); err != nil {
+		s.credentials.Delete(hash)
+		return nil, err
+	}
+	s.credentials.Store(hash, cachedCredential{Credential: c, version: v.Head.CredentialsVersion})
+	return &c.Credential, nil
+}
+
+// Recognize returns a credential that Authenticate has passed, or nil, without reaching the database.
+// It may be a moment behind another replica's revocation, which every write checks again at its commit.
+func (s *Service) Recognize(secret string) *api.Credential {
+	if cached, ok := s.credentials.Load(sha256.Sum256([]byte(secret))); ok {
+		if c := cached.(cachedCredential); c.version == s.View().Head.CredentialsVersion && journal.CheckCredential(c.Credential, s.Clock.Now()) == nil {
+			return &c.Credential.Credential
+		}
+	}
+	return nil
+}
+
+// CreateCredential makes a credential. Only this answer holds its secret.
+func (s *Service) CreateCredential(ctx context.Context, actor journal.Actor, grant api.Grant) (created api.Credential, err error) {
+	if grant.Capabilities, err = input.Capabilities(grant.Capabilities); err != nil {
+		return created, err
+	}
+	if err := cmp.Or(input.Text("name", grant.Name, 256), input.Text("operator", grant.Operator, 256),
+		input.NoCredential("agent_prefix", grant.AgentPrefix)); err != nil {
+		return created, err
+	}
+	limited := grant.Operator != "" || grant.AgentPrefix != "" || grant.Capabilities != nil || grant.MaxUses != nil || grant.RequireAAP
+	switch {
+	case strings.TrimSpace(grant.Name) == "":
+		return created, refusal.Invalidf("name is required: say who or what holds the credential")
+	case !slices.Contains([]api.Role{api.RoleAdmin, api.RoleRegistrar, api.RoleReader}, grant.Role):
+		return created, refusal.Invalidf("role must be admin, registrar or reader")
+	case limited && grant.Role != api.RoleRegistrar:
+		return created, refusal.Invalidf("operator, agent_prefix, capabilities, max_uses and require_aap limit registrations, and go with the role registrar alone")
+	case grant.AgentPrefix != "" && !aip.ValidAgentID(grant.AgentPrefix):
+		return created, refusal.Invalidf("agent_prefix must be the start of an agent id: letters, digits and . _ : @ -, with no wildcard")
+	case grant.MaxUses != nil && *grant.MaxUses < 1:
+		return created, refusal.Invalidf("max_uses must be at least 1, or be left out for no limit")
+	case !grant.ExpiresAt.IsZero() && (!grant.ExpiresAt.After(s.Clock.Now()) || grant.ExpiresAt.UTC().Year() > 9999):
+		return created, refusal.Invalidf("expires_at must be in the future, before the year 10000, or be left out for no expiry")
+	}
+	grant.ExpiresAt = grant.ExpiresAt.UTC().Truncate(time.Microsecond)
+	err = s.Commit(ctx, actor, func(tx *store.Tx) error {
+		created = AddCredential(tx, actor, grant)
+		return nil
+	})
+	return created, err
+}
+
+// RecoverAdmin makes an admin credential for whoever can reach the database.
+func (s *Service) RecoverAdmin(ctx context.Context) (api.Credential, error) {
+	return s.CreateCredential(ctx, journal.Local, api.Grant{Name: "recovered admin", Role: api.RoleAdmin})
+}
+
+// AddCredential stores a new credential, and returns it with its secret.
+func AddCredential(tx *store.Tx, actor journal.Actor, grant api.Grant) api.Credential {
+	c := &store.Credential{Credential: api.Credential{ID: "cred_" + strings.ToLower(rand.Text()[:12]), Grant: grant, CreatedAt: tx.Now}}
+	c.Seq = tx.Append(actor.Event(journal.EventCredentialCreated, c.ID, string(grant.Role)+" "+grant.Name))
+	secret := input.SecretPrefix + rand.Text() + rand.Text()
+	hash := sha256.Sum256([]byte(secret))
+	tx.AddCredential(c, hash[:])
+	shown := c.Credential
+	shown.Secret = secret
+	return shown
+}
+
+// RevokeCredential ends a credential, unless no admin that never expires would remain. Repeating it is harmless.
+func (s *Service) RevokeCredential(ctx context.Context, actor journal.Actor, idOrName string) (revoked api.Credential, err error) {
+	id, err := s.CredentialID(ctx, "the id in the path", idOrName)
+	if err != nil {
+		return revoked, err
+	}
+	err = s.Commit(ctx, actor, func(tx *store.Tx) error {
+		c, err := tx.Credential(id)
+		if err != nil {
+			return err
+		}
+		if c.Role == api.RoleAdmin && c.RevokedAt.IsZero() {
+			admins, err := tx.UnrevokedCredentials(api.RoleAdmin)
+			if err != nil {
+				return err
+			}
+			if !slices.ContainsFunc(admins, func(other *store.Credential) bool { return other.ID != id && other.ExpiresAt.IsZero() }) {
+				return refusal.New(refusal.Conflict, "last_admin", "this is the last admin credential that never expires: create another such first")
+			}
+		}
+		revokeCredential(tx, actor, c)
+		revoked = c.Credential
+		return nil
+	})
+	return revoked, err
+}
+
+func revokeCredential(tx *store.Tx, actor journal.Actor, c *store.Credential) {
+	if c.RevokedAt.IsZero() {
+		c.RevokedAt = tx.Now
+		tx.RevokeCredential(c)
+		tx.Append(actor.Event(journal.EventCredentialRevoked, c.ID, ""))
+	}
+}
+
+// RevokeAll ends every credential.
+func RevokeAll(tx *store.Tx, actor journal.Actor) error {
+	credentials, err := tx.UnrevokedCredentials("")
+	for _, c := range credentials {
+		revokeCredential(tx, actor, c)
+	}
+	return err
+}
+
+// RevokeCredentialsIn ends any credential whose secret text holds, before text is published. Only an
+// agent's id from an older release can hold one. Even the last admin's ends: `registry recover-admin` makes another.
+func RevokeCredentialsIn(tx *store.Tx, actor journal.Actor, text string) error {
+	for _, secret := range input.SecretPattern.FindAllString(text, -1) {
+		hash := sha256.Sum256([]byte(input.SecretPrefix + strings.ToUpper(secret[len(input.SecretPrefix):])))
+		c, err := tx.CredentialByHash(hash[:])
+		if err == nil {
+			revokeCredential(tx, actor, c)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+	}
+	return nil
+}
+
+// CredentialID resolves a credential's id or unique name, and leaves an empty one empty.
+// It refuses any other, since a filter that matches nothing would pass for a clean result.
+func (s *Service) CredentialID(ctx context.Context, field, name string) (string, error) {
+	if name == "" {
+		return "", nil
+	}
+	if err := s.Available(); err != nil {
+		return "", err
+	}
+	found, err := s.Store.CredentialsCalled(ctx, name)
+	var ids []string
+	for _, c := range found {
+		ids = append(ids, c.ID)
+	}
+	switch {
+	case err != nil:
+		return "", err
+	case slices.Contains(ids, name):
+		return name, nil
+	case len(ids) == 0: // the name stays out of the answer, since it may be the secret
+		return "", refusal.New(refusal.NotFound, "credential_not_found", "%s is not the id or the name of a credential: `registryctl credentials list` shows them", field)
+	case len(ids) > 1:
+		return "", refusal.New(refusal.Conflict, "credential_ambiguous", "%s is the name of %d credentials: give one's id (%.300s)", field, len(ids), strings.Join(ids, ", "))
+	}
+	return ids[0], nil
+}
+
+// Credentials lists credentials, oldest first.
+func (s *Service) Credentials(ctx context.Context, page api.Page) (list api.CredentialList, err error) {
+	after, err := input.SeqCursor(page)
+	if err != nil {
+		return list, err
+	}
+	rows, err := s.Store.Credentials(ctx, after, page.Limit+1)
+	rows, list.NextCursor = input.CutPage(rows, page, func(c *store.Credential) string { return strconv.FormatInt(c.Seq, 10) })
+	for _, c := range rows {
+		list.Credentials = append(list.Credentials, c.Credential)
+	}
+	return list, err
+}

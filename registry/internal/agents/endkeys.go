@@ -1,0 +1,144 @@
+package agents
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/registry/internal/clock"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/registry/internal/revocations"
+	"github.com/agentroot/agentroot/store"
+)
+
+// An agent's keys form a chain, and each is listed from the moment that it stops verifying. That happens
+// in one of two ways: it retires when its hour of grace is over, or it is revoked. The key that follows a
+// revoked one is revoked too, or else an admin set it.
+
+func keyEntry(tx *store.Tx, a *store.Agent, key *api.AgentKey, reason string) store.Revocation {
+	return journal.NewEntry(tx, aip.EntryID{List: aip.RevokedAgentKeys, ID: key.Thumbprint}, reason, revocations.CoverAIDs(tx, a))
+}
+
+func setKeyDeadline(a *store.Agent) {
+	a.KeyDeadline = time.Time{}
+	for _, key := range a.Keys {
+		if ends := key.DeprecatedAt.Add(peac.KeyGrace); key.Status == aip.StatusDeprecated && (a.KeyDeadline.IsZero() || ends.Before(a.KeyDeadline)) {
+			a.KeyDeadline = ends
+		}
+	}
+}
+
+// RetireOldKeys lists the agents' keys whose hour has passed, or was started by a clock that was ahead.
+func (s *Service) RetireOldKeys(ctx context.Context) error {
+	const longest = peac.KeyGrace + clock.Skew
+	for {
+		now := s.Clock.Now()
+		if due, err := s.Store.AgentKeysDue(ctx, now, now.Add(longest)); err != nil || !due {
+			return err
+		}
+		err := s.CommitOn(ctx, journal.Normal, journal.System, func(tx *store.Tx) error {
+			agents, err := tx.AgentsWithKeysDue(journal.MaxEntries)
+			if err == nil && len(agents) == 0 {
+				agents, err = tx.AgentsWithKeysDueAfter(tx.Now.Add(longest), journal.MaxEntries)
+			}
+			retireKeys(tx, agents)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func retireKeys(tx *store.Tx, agents []*store.Agent) {
+	var entries []store.Revocation
+	for _, a := range agents {
+		for i := range a.Keys {
+			key := &a.Keys[i]
+			over := !tx.Now.Before(key.DeprecatedAt.Add(peac.KeyGrace)) || clock.Ahead(key.DeprecatedAt, tx.Now)
+			if key.Status == aip.StatusDeprecated && over {
+				key.Status = aip.StatusRetired
+				entries = append(entries, keyEntry(tx, a, key, reasonRotated))
+				tx.Append(journal.System.Event(journal.EventAgentKeyRetired, a.ID, key.Thumbprint))
+			}
+		}
+		setKeyDeadline(a)
+	}
+	tx.SaveAgents(agents...)
+	tx.SaveRevocations(entries...)
+}
+
+// revokeKeys revokes a.Keys[from:to], and every earlier key that still verifies: whoever had
+// one of the agent's keys is likely to have had the one before. It reports whether any changed.
+func revokeKeys(tx *store.Tx, actor journal.Actor, a *store.Agent, from, to int, reason string) (changed bool) {
+	var entries []store.Revocation
+	for i := range a.Keys[:to] {
+		key := &a.Keys[i]
+		if key.Status == aip.StatusRevoked || (i < from && !key.Status.Verifies()) {
+			continue
+		}
+		// A retired key has its entry already. Only the one that was named gets the new reason and time.
+		if key.Status.Verifies() || i == from {
+			entries = append(entries, keyEntry(tx, a, key, reason))
+		}
+		key.Status = aip.StatusRevoked
+		key.RevokedAt = tx.Now.Truncate(time.Second)
+	}
+	if len(entries) == 0 {
+		return false
+	}
+	setKeyDeadline(a)
+	tx.SaveRevocations(entries...)
+	tx.Append(actor.Event(journal.EventAgentKeyRevoked, a.ID, reason))
+	return true
+}
+
+// endOldKeys leaves a with its current key alone. The caller stores the row.
+func endOldKeys(tx *store.Tx, actor journal.Actor, a *store.Agent) {
+	revokeKeys(tx, actor, a, len(a.Keys)-2, len(a.Keys)-1, reasonReplaced)
+}
+
+// endLostKeys is for an agent with a new AID, which may have had keys that a restore lost. Those cannot be listed, but their AIDs can.
+func endLostKeys(tx *store.Tx, actor journal.Actor, a *store.Agent) error {
+	if tx.Head.RevisionFloor == 0 || !tx.Now.Before(tx.Head.LostHorizon.Add(revocations.Margin)) {
+		return nil
+	}
+	return supersede(tx, actor, a)
+}
+
+// RevokeKey also revokes the keys that followed it, since a thief may have rotated, and so suspends the agent.
+// It stops at a key that is revoked already: what follows that one, an admin set.
+func RevokeKey(tx *store.Tx, actor journal.Actor, thumbprint, reason string) error {
+	claim, err := tx.Claim(thumbprint)
+	if errors.Is(err, store.ErrNotFound) {
+		return refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: `registryctl agents show` lists an agent's", thumbprint)
+	} else if err != nil {
+		return err
+	}
+	a, err := lockAgent(tx, claim.AgentID)
+	if err != nil {
+		return err
+	}
+	if err := tx.Unarchive(a, thumbprint); err != nil {
+		return err
+	}
+	// A key that an edited row lacks counts as its first.
+	from := max(0, slices.IndexFunc(a.Keys, func(k api.AgentKey) bool { return k.Thumbprint == thumbprint }))
+	to := from
+	for to < len(a.Keys) && a.Keys[to].Status != aip.StatusRevoked {
+		to++
+	}
+	if !revokeKeys(tx, actor, a, from, to, reason) {
+		return nil
+	}
+	if err := settleSuspension(tx, actor, a, reason); err != nil {
+		return err
+	}
+	tx.SaveAgents(a)
+	return nil
+}

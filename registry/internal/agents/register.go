@@ -1,0 +1,137 @@
+package agents
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/attestation"
+	"github.com/agentroot/agentroot/registry/internal/input"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/keyring"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/store"
+)
+
+// A registration is a request that has passed every check that needs no lock. Only checkRegistration makes one.
+type registration struct {
+	actor    journal.Actor
+	aid      aip.AID
+	agent    store.Agent
+	proof    aip.Nonce     // fresh, since a key that has no owner has spent nothing
+	keys     *keyring.Ring // the one that signed agent.AID
+	newcomer *store.Newcomer
+
+	attestation string // the ticket of its AAP handle, if it has one
+
+	repeats *store.Agent // set by decide if this same request was committed before
+}
+
+// Register signs an AID for a new agent, and records it. created is false for a repeat of a committed request.
+func (s *Service) Register(ctx context.Context, actor journal.Actor, req api.Registration) (_ api.Agent, created bool, err error) {
+	reg, err := s.checkRegistration(actor, req)
+	if err != nil {
+		return api.Agent{}, false, err
+	}
+	if reg.attestation != "" {
+		if reg.aid.Attestations, err = s.Attestation.Read(ctx, reg.attestation); err != nil {
+			return api.Agent{}, false, err
+		}
+	}
+	err = s.RetryStale(ctx, func() error {
+		if s.Busy() {
+			return store.ErrBusy // before the signature is paid for
+		}
+		reg.keys = s.View().Keys
+		if err := setAID(&reg.agent, &reg.aid, reg.keys, s.Signing.Signer(ctx, reg.keys, aip.PurposeRoot)); err != nil {
+			return err
+		}
+		event := actor.Event(journal.EventAgentRegistered, reg.agent.ID, "")
+		event.AIDHash = hashAID(reg.agent.AID)
+		reg.newcomer = store.NewNewcomer(&reg.agent, event, reg.proof)
+		return s.CommitBatched(ctx, registrar{s.Journal}, reg)
+	})
+	if err != nil {
+		return api.Agent{}, false, err
+	}
+	record, err := s.freshRecord(ctx, cmp.Or(reg.repeats, &reg.agent))
+	return record, reg.repeats == nil, err
+}
+
+func (s *Service) checkRegistration(actor journal.Actor, req api.Registration) (*registration, error) {
+	if !aip.ValidAgentID(req.AgentID) {
+		return nil, refusal.Invalidf("agent_id must be 1 to 256 letters, digits and . _ : @ -, starting with a letter or digit")
+	}
+	if err := input.NoCredential("agent_id", req.AgentID); err != nil {
+		return nil, err
+	}
+	key, err := input.PublicKey("public_key", req.PublicKey)
+	if err != nil {
+		return nil, err
+	}
+	if req.KeyAlgorithm != "" && req.KeyAlgorithm != key.Algorithm() {
+		return nil, refusal.Invalidf("key_algorithm does not match public_key, which is %s: correct it, or leave it out", key.Algorithm())
+	}
+	capabilities, err := input.Capabilities(req.Capabilities)
+	if err != nil {
+		return nil, err
+	}
+	if err := input.Description(&req.Description); err != nil {
+		return nil, err
+	}
+	if err := checkGrant(actor.Credential, req); err != nil {
+		return nil, err
+	}
+	reg := &registration{actor: actor, aid: aip.AID{AgentID: req.AgentID, PublicKey: key.PEM(), KeyAlgorithm: key.Algorithm(),
+		Capabilities: capabilities, Description: req.Description}}
+	// Hashed before the dates go in, so that the same request has the same hash on any day.
+	asked, err := strictjson.Marshal(&reg.aid)
+	if err != nil {
+		return nil, err
+	}
+	if req.AAPAttestation != "" {
+		// The handle itself is left out, so that a repeat may bring a newer one.
+		reg.attestation = attestation.Ticket(req.AAPAttestation)
+		asked = append(asked, "attested"...)
+	}
+	hash, now := sha256.Sum256(asked), s.Clock.Seconds()
+	reg.aid.Issuer = s.Identity.Issuer
+	reg.aid.Revision = 1
+	reg.aid.IssuedAt = now
+	reg.aid.ExpiresAt = now.Add(s.AIDTTL)
+	reg.agent = store.Agent{ID: req.AgentID, Status: api.AgentActive, Keys: []api.AgentKey{newAgentKey(key, now)},
+		RegisteredBy: actor.Credential.ID, RequestHash: hash[:]}
+	proof, err := s.checkProof(req.Proof, s.RequireKeyProof, req.AgentID, key, "/v1/agents")
+	if proof != nil {
+		reg.proof = proof.Nonce
+	}
+	return reg, err
+}
+
+func newAgentKey(key aip.PublicKey, now time.Time) api.AgentKey {
+	return api.AgentKey{Thumbprint: key.Thumbprint(), PublicKey: key.JWK(), Status: aip.StatusActive, ValidFrom: now}
+}
+
+// checkGrant keeps a registration within what its credential allows.
+func checkGrant(c *api.Credential, req api.Registration) error {
+	if !strings.HasPrefix(strings.ToLower(req.AgentID), strings.ToLower(c.AgentPrefix)) {
+		return refusal.New(refusal.Forbidden, "outside_grant", "agent_id must start with %q for this credential", c.AgentPrefix)
+	}
+	if c.Role != api.RoleAdmin && req.Operator != "" && req.Operator != c.Operator {
+		return refusal.New(refusal.Forbidden, "outside_grant", "operator must be this credential's own (%q), or be left out", c.Operator)
+	}
+	if c.RequireAAP && req.AAPAttestation == "" {
+		return refusal.New(refusal.Forbidden, "attestation_required", "aap_attestation is required with this credential: pass a challenge, with `registryctl aap prove`")
+	}
+	for _, capability := range req.Capabilities {
+		if c.Capabilities != nil && !aip.Covers(c.Capabilities, capability) {
+			return refusal.New(refusal.Forbidden, "outside_grant", "capabilities holds %q, which this credential may not give: remove it, or use another credential", capability)
+		}
+	}
+	return nil
+}

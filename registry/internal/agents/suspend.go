@@ -1,0 +1,99 @@
+package agents
+
+import (
+	"context"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/access"
+	"github.com/agentroot/agentroot/registry/internal/input"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/registry/internal/revocations"
+	"github.com/agentroot/agentroot/store"
+)
+
+// Suspend puts an agent on the revocation list until Reinstate. Repeating it is harmless.
+func (s *Service) Suspend(ctx context.Context, actor journal.Actor, id, reason string) (api.Agent, error) {
+	return s.hold(ctx, actor, id, reason, true)
+}
+
+// Reinstate ends a suspension, and vouches for an agent that a restore could not. Repeating it is harmless.
+func (s *Service) Reinstate(ctx context.Context, actor journal.Actor, id, reason string) (api.Agent, error) {
+	return s.hold(ctx, actor, id, reason, false)
+}
+
+func (s *Service) hold(ctx context.Context, actor journal.Actor, id, reason string, held bool) (api.Agent, error) {
+	if err := input.Text("reason", reason, 256); err != nil {
+		return api.Agent{}, err
+	}
+	var a *store.Agent
+	err := s.Commit(ctx, actor, func(tx *store.Tx) (err error) {
+		if a, err = lockAgent(tx, id); err != nil {
+			return err
+		}
+		if a.Status == api.AgentRevoked {
+			return MayIssue(a, tx.Now)
+		}
+		vouches := !held && a.Unvouched
+		if vouches {
+			a.Unvouched = false
+			tx.Append(actor.Event(journal.EventAgentVouched, a.ID, reason))
+		} else if !held && a.Key().Status == aip.StatusRevoked {
+			return refusal.New(refusal.Conflict, "key_revoked", "the agent's key is revoked: give it a new one with `registryctl agents rotate-key`")
+		}
+		if a.Held == held && !vouches {
+			return nil
+		}
+		a.Held = held
+		if held && a.Status == api.AgentSuspended { // the status stays, and the hold must still show
+			tx.Append(actor.Event(journal.EventAgentSuspended, a.ID, reason))
+		}
+		if err := settleSuspension(tx, actor, a, reason); err != nil {
+			return err
+		}
+		tx.SaveAgents(a)
+		return nil
+	})
+	if err != nil {
+		return api.Agent{}, err
+	}
+	return s.record(ctx, a)
+}
+
+// settleSuspension makes a's status and its entry on the list agree with the two causes of a
+// suspension: an admin's hold, and a revoked key. The caller stores the row.
+func settleSuspension(tx *store.Tx, actor journal.Actor, a *store.Agent, reason string) error {
+	suspended := a.Held || a.Key().Status == aip.StatusRevoked
+	if a.Status == api.AgentRevoked || (a.Status == api.AgentActive && !suspended) {
+		return nil
+	}
+	entry, err := agentEntry(tx, actor, aip.RevokedAgents, a, aip.ReasonSuspended)
+	if err != nil {
+		return err
+	}
+	switch {
+	case a.Status == api.AgentActive:
+		a.Status = api.AgentSuspended
+		tx.Append(actor.Event(journal.EventAgentSuspended, a.ID, reason))
+	case !suspended:
+		a.Status = api.AgentActive
+		entry.Listed = false
+		entry.NeededUntil = time.Time{} // or it would count as pruned too early
+		tx.Append(actor.Event(journal.EventAgentReinstated, a.ID, reason))
+	default: // it may have a new AID, which the entry must outlast
+		before, err := tx.Revocation(entry.EntryID)
+		if err != nil || !before.NeededUntil.Before(a.NeededUntil.Add(revocations.Margin)) {
+			return err
+		}
+		entry.RevokedAt = before.RevokedAt
+	}
+	tx.SaveRevocations(entry)
+	return nil
+}
+
+// agentEntry returns a new entry that names a. Every entry that publishes an agent's id is made here.
+func agentEntry(tx *store.Tx, actor journal.Actor, list aip.ListName, a *store.Agent, reason string) (store.Revocation, error) {
+	return journal.NewEntry(tx, aip.EntryID{List: list, ID: a.ID}, reason, revocations.CoverAIDs(tx, a)), access.RevokeCredentialsIn(tx, actor, a.ID)
+}

@@ -1,0 +1,81 @@
+package revocations
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/clock"
+	"github.com/agentroot/agentroot/registry/internal/input"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/store"
+)
+
+// Margin is how long an entry outlasts what it covers. The replica that prunes it may be ahead, and a verifier behind.
+const Margin = 2 * clock.Skew
+
+// CoverAIDs returns how long an entry about an agent is needed: until all that it holds has expired,
+// including what a restore lost. No token outlives its AID.
+func CoverAIDs(tx *store.Tx, a *store.Agent) time.Time {
+	return clock.Later(clock.Later(a.NeededUntil, tx.Head.LostHorizon), tx.Now).Add(Margin)
+}
+
+// CoverTokens returns how long an entry about tokens is needed: until all that were issued so far have expired.
+func CoverTokens(tx *store.Tx) (time.Time, error) {
+	// Tokens are not recorded, but each spent an assertion. One that expires too late shows that a clock was ahead then.
+	ahead, err := tx.LastAssertionExpiry(tx.Now.Add(aip.MaxAssertionLife + clock.Skew))
+	return clock.Later(tx.Now, ahead).Add(tx.Head.TokenTTL + Margin), err
+}
+
+// AddOnce lists id with the event's reason and journals that, unless it was ever listed.
+func AddOnce(tx *store.Tx, event api.Event, id aip.EntryID, neededUntil time.Time) error {
+	if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	tx.SaveRevocations(journal.NewEntry(tx, id, event.Reason, neededUntil))
+	tx.Append(event)
+	return nil
+}
+
+// Record commits change, and reports on the entry that it names.
+func (l *List) Record(ctx context.Context, queue journal.Queue, actor journal.Actor, kind string, change func(*store.Tx) (aip.EntryID, error)) (api.Revoked, error) {
+	result := api.Revoked{Revoked: true, Type: kind}
+	err := l.CommitOn(ctx, queue, actor, func(tx *store.Tx) error {
+		id, err := change(tx)
+		if err != nil {
+			return err
+		}
+		entry, err := tx.Revocation(id)
+		result.Target = entry.ID
+		result.RevokedAt = entry.RevokedAt
+		result.Version = tx.Head.ListVersion
+		return err
+	})
+	if err != nil {
+		return api.Revoked{}, err
+	}
+	result.Published = l.Published(ctx, result.Version)
+	return result, nil
+}
+
+// RecentRevocations pages through the list, newest first.
+func (l *List) RecentRevocations(ctx context.Context, page api.Page) (entries []aip.Revocation, next string, err error) {
+	version, id := int64(1<<63-1), ""
+	if page.Cursor != "" {
+		var number string
+		number, id, _ = strings.Cut(page.Cursor, ".")
+		if version, err = strconv.ParseInt(number, 10, 64); err != nil {
+			return nil, "", input.ErrCursor
+		}
+	}
+	rows, err := l.Store.RecentRevocations(ctx, version, id, page.Limit+1)
+	rows, next = input.CutPage(rows, page, func(row store.Revocation) string { return strconv.FormatInt(row.Version, 10) + "." + row.Fold().ID })
+	for _, row := range rows {
+		entries = append(entries, row.Revocation)
+	}
+	return entries, next, err
+}

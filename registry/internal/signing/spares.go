@@ -1,0 +1,87 @@
+package signing
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"errors"
+	"slices"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry/internal/journal"
+	"github.com/agentroot/agentroot/registry/internal/keyring"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/store"
+)
+
+// PrepareKey replaces the spare of a purpose. What the request leaves out is as it would be for the next spare.
+func (s *Service) PrepareKey(ctx context.Context, actor journal.Actor, req api.PrepareKey) (api.KeyChange, error) {
+	switch {
+	case !slices.Contains(keyring.Rotating, req.Purpose):
+		return api.KeyChange{}, errPurpose
+	case req.Algorithm != "" && req.Algorithm != aip.Ed25519 && req.Algorithm != aip.P256:
+		return api.KeyChange{}, refusal.Invalidf("a signing key's algorithm must be ed25519 or ecdsa-p256")
+	case req.Signer != "" && req.Signer != api.SignerSoftware && req.Signer != api.SignerPKCS11:
+		return api.KeyChange{}, refusal.Invalidf("signer must be software or pkcs11")
+	}
+	return s.changeKey(ctx, actor, func(c *keyChange) (*store.SigningKey, error) {
+		like := c.keys.Spare(req.Purpose)
+		key, err := c.generate(req.Purpose, cmp.Or(req.Algorithm, s.algorithmAfter(like)), cmp.Or(req.Signer, s.signerAfter(like)))
+		if err == nil {
+			c.replaceSpare(key)
+		}
+		return key, err
+	})
+}
+
+// ImportKey seals an existing key, and makes it the spare of a purpose.
+func (s *Service) ImportKey(ctx context.Context, purpose aip.Purpose, private crypto.Signer) (api.KeyChange, error) {
+	if !slices.Contains(keyring.Rotating, purpose) {
+		return api.KeyChange{}, errPurpose
+	}
+	return s.changeKey(ctx, journal.Local, func(c *keyChange) (*store.SigningKey, error) {
+		software, err := s.software(ctx)
+		if err != nil {
+			return nil, err
+		}
+		sealed, err := software.Import(newHandle(), private)
+		if err != nil {
+			return nil, err
+		}
+		key := &store.SigningKey{Key: sealed, Purpose: purpose, Status: aip.StatusPending, Signer: api.SignerSoftware}
+		if spare := c.keys.Spare(purpose); spare.Kid() == key.Kid() {
+			return spare, nil // a repeat
+		}
+		revoked, err := s.Store.Remembered(ctx, key.Kid())
+		if err != nil {
+			return nil, err
+		}
+		if revoked.Len() > 0 || c.keys.ByKid(key.Kid()) != nil {
+			return nil, refusal.New(refusal.Conflict, "key_taken", "the key %s is, or was, in use here, and a key never returns: import another", key.Kid())
+		}
+		c.then(func(tx *store.Tx) error { return checkUnowned(tx, key.Kid()) })
+		c.replaceSpare(key)
+		return key, nil
+	})
+}
+
+// checkUnowned refuses a key whose holder could then sign as the registry.
+func checkUnowned(tx *store.Tx, thumbprint string) error {
+	if claim, err := tx.Claim(thumbprint); err == nil {
+		return refusal.New(refusal.Conflict, "key_taken", "the key belongs to the agent %s, which could then sign as the registry: import another", claim.AgentID)
+	} else if !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	if user, err := tx.User(thumbprint, ""); err == nil {
+		return refusal.New(refusal.Conflict, "key_taken", "the key belongs to the user %s, who could then sign as the registry: import another", user.UserRef)
+	} else if !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	return nil
+}
+
+func (c *keyChange) replaceSpare(key *store.SigningKey) {
+	c.move(new(*c.keys.Spare(key.Purpose)), aip.StatusRetired, "replaced before use")
+	c.addSpare(key)
+}

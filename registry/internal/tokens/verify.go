@@ -1,0 +1,97 @@
+package tokens
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/agentroot/agentroot/protocol/aaip"
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/protocol/peac"
+	"github.com/agentroot/agentroot/registry/internal/input"
+	"github.com/agentroot/agentroot/registry/internal/refusal"
+	"github.com/agentroot/agentroot/store"
+)
+
+// Verify judges an AID or a token. An error means that no verdict was reached.
+func (s *Service) Verify(ctx context.Context, req api.Verify) (verdict api.Verdict, err error) {
+	switch {
+	case input.Absent(req.AID) == (req.Token == ""):
+		return verdict, refusal.Invalidf("give either aid or token")
+	case req.Token == "":
+		verdict, err = s.verifyAID(ctx, req)
+	default:
+		verdict, err = s.verifyToken(ctx, req)
+	}
+	if refused, ok := errors.AsType[*aip.Error](err); ok {
+		return api.Verdict{Error: refused.Code, Detail: refused.Detail}, nil
+	}
+	if verdict.Valid {
+		verdict.SPIFFEID = peac.SPIFFEID(s.Identity.Issuer, verdict.AgentID)
+	}
+	return verdict, err
+}
+
+func (s *Service) verifyAID(ctx context.Context, req api.Verify) (verdict api.Verdict, err error) {
+	if req.Audience+req.Scope+req.PolicyHash+string(req.SessionBinding)+req.DPoP.Proof != "" || req.Binding != nil {
+		return verdict, refusal.Invalidf("aid stands alone: audience, scope, policy_hash, session_binding, binding and dpop check a token")
+	}
+	document := input.DocumentIn(req.AID)
+	err = s.List.WithTrust(ctx, func(trust aip.Trust) error {
+		aid, err := trust.VerifyAID(document, s.Clock.Now())
+		if err == nil {
+			verdict = api.Verdict{Valid: true, AgentID: aid.AgentID, ExpiresAt: aid.ExpiresAt, Capabilities: aid.Capabilities}
+		}
+		return err
+	})
+	return verdict, err
+}
+
+func (s *Service) verifyToken(ctx context.Context, req api.Verify) (api.Verdict, error) {
+	switch mode := req.SessionBinding; {
+	case req.Audience == "":
+		return api.Verdict{}, refusal.Invalidf("audience is required with a token: give the URL of the service that received it")
+	case mode != "" && mode != aip.BindProcess && mode != aip.BindPolicy && mode != aip.BindStrict:
+		return api.Verdict{}, refusal.Invalidf("session_binding must be process, policy or strict")
+	}
+	want := aip.Expected{Audience: req.Audience, PolicyHash: req.PolicyHash, Mode: req.SessionBinding, Binding: req.Binding,
+		Scopes: strings.Fields(req.Scope), Reuse: req.Reuse, DPoP: req.DPoP}
+	var token *aip.Token
+	var nonce *aip.Nonce
+	err := s.List.WithTrust(ctx, func(trust aip.Trust) (err error) {
+		token, nonce, err = trust.VerifyToken(strings.TrimSpace(req.Token), want, s.Clock.Now())
+		return err
+	})
+	if err != nil {
+		return api.Verdict{}, err
+	}
+	if nonce != nil {
+		if fresh, err := s.Spend(ctx, store.Spend{Nonce: *nonce}); err != nil {
+			return api.Verdict{}, err
+		} else if !fresh {
+			return api.Verdict{}, &aip.Error{Code: aip.ReplayDetected, Detail: "the token, or its DPoP proof, was used before: each passes once"}
+		}
+	}
+	return api.VerdictOn(token), nil
+}
+
+// VerifyAction is Verify that also holds an action, if one is stated, to the token's constraints.
+func (s *Service) VerifyAction(ctx context.Context, req api.VerifyAction) (api.Verdict, error) {
+	if req.Request != nil && req.Token == "" {
+		return api.Verdict{}, refusal.Invalidf("request goes with a token, whose constraints it is held to")
+	}
+	verdict, err := s.Verify(ctx, req.Verify)
+	if err != nil || !verdict.Valid || req.Request == nil {
+		return verdict, err
+	}
+	err = aaip.CheckAction(verdict.Constraints, *req.Request, s.Clock.Now())
+	switch refused, ok := errors.AsType[*aaip.Error](err); {
+	case !ok:
+		return verdict, err
+	case refused.Code == aaip.ConstraintViolated:
+		return api.Verdict{Error: aip.ConstraintViolated, Detail: refused.Message}, nil
+	default:
+		return api.Verdict{}, refusal.Invalidf("%s", refused.Message)
+	}
+}
