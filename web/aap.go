@@ -10,19 +10,21 @@ import (
 	"github.com/agentroot/agentroot/protocol/aap"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
+	"github.com/agentroot/agentroot/web/internal/overload"
 )
 
 // attester serves AAP, within the specification's three limits for each address.
 type attester struct {
 	registry                     *registry.Registry
-	challenges, proofs, failures *buckets[netip.Addr]
+	challenges, proofs, failures *overload.Buckets[netip.Addr]
 }
 
 func (s *Server) aapRoutes() []route {
 	a := &attester{registry: s.registry}
 	if s.config.RateLimit != 0 {
-		a.challenges, a.proofs = newBuckets[netip.Addr](10, time.Minute), newBuckets[netip.Addr](10, time.Minute)
-		a.failures = newBuckets[netip.Addr](5, time.Minute)
+		a.challenges = overload.NewBuckets[netip.Addr](10, time.Minute, rateLimited)
+		a.proofs = overload.NewBuckets[netip.Addr](10, time.Minute, rateLimited)
+		a.failures = overload.NewBuckets[netip.Addr](5, time.Minute, rateLimited)
 	}
 	return []route{
 		{http.MethodPost, "/aap/v1/challenge", public, ordinary, a.challenge, failAAP},
@@ -32,17 +34,17 @@ func (s *Server) aapRoutes() []route {
 }
 
 func (a *attester) challenge(c *call) error {
-	if err := a.challenges.take(c.network()); err != nil {
+	if err := a.challenges.Take(c.network()); err != nil {
 		return err
 	}
 	return c.answer(a.registry.Challenge(c.ctx()))
 }
 
 func (a *attester) verify(c *call) error {
-	if a.failures != nil && a.failures.get(c.network()).Tokens() < 1 {
-		return a.failures.refusal()
+	if a.failures != nil && a.failures.Get(c.network()).Tokens() < 1 {
+		return a.failures.Refusal()
 	}
-	if err := a.proofs.take(c.network()); err != nil {
+	if err := a.proofs.Take(c.network()); err != nil {
 		return err
 	}
 	var proof aap.Proof
@@ -53,7 +55,7 @@ func (a *attester) verify(c *call) error {
 		return c.answer(result, err)
 	}
 	if a.failures != nil {
-		a.failures.get(c.network()).Reserve() // may run into debt, so failures sent at once all count
+		a.failures.Get(c.network()).Reserve() // may run into debt, so failures sent at once all count
 	}
 	return c.reply(http.StatusBadRequest, result)
 }

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/agentroot/agentroot/web/internal/overload"
 )
 
 const (
@@ -23,10 +25,10 @@ const (
 )
 
 type limits struct {
-	byAddress    map[class]*buckets[netip.Addr]
-	byCredential map[class]*buckets[string]
-	signIns      *buckets[netip.Addr]
-	working      map[class]*admission
+	byAddress    map[class]*overload.Buckets[netip.Addr]
+	byCredential map[class]*overload.Buckets[string]
+	signIns      *overload.Buckets[netip.Addr]
+	working      map[class]*overload.Admission
 
 	mu      sync.Mutex
 	streams map[netip.Addr]int
@@ -34,25 +36,31 @@ type limits struct {
 }
 
 func newLimits(perSecond int) *limits {
-	l := &limits{byAddress: map[class]*buckets[netip.Addr]{}, byCredential: map[class]*buckets[string]{}, streams: map[netip.Addr]int{},
-		working: map[class]*admission{ordinary: {lag: socketLag}, gateway: {lag: socketLag}}}
+	l := &limits{byAddress: map[class]*overload.Buckets[netip.Addr]{}, byCredential: map[class]*overload.Buckets[string]{},
+		streams: map[netip.Addr]int{},
+		working: map[class]*overload.Admission{ordinary: {Lag: overload.SocketLag}, gateway: {Lag: overload.SocketLag}}}
 	if perSecond == 0 {
 		return l
 	}
 	for class, n := range map[class]int{ordinary: perSecond, polling: perSecond, gateway: 10 * perSecond} {
-		l.byAddress[class] = newBuckets[netip.Addr](2*n, 2*time.Second)
-		l.byCredential[class] = newBuckets[string](20*n, 2*time.Second)
+		l.byAddress[class] = overload.NewBuckets[netip.Addr](2*n, 2*time.Second, rateLimited)
+		l.byCredential[class] = overload.NewBuckets[string](20*n, 2*time.Second, rateLimited)
 	}
-	l.signIns = newBuckets[netip.Addr](100, 10*time.Second)
+	l.signIns = overload.NewBuckets[netip.Addr](100, 10*time.Second, rateLimited)
 	return l
+}
+
+func rateLimited(wait time.Duration) error {
+	return refusal{status: http.StatusTooManyRequests, code: "rate_limited", retryAt: time.Now().Add(wait),
+		detail: "too many requests: wait as Retry-After says"}
 }
 
 func (l *limits) admit(c *call, class class) error {
 	if c.actor.Credential != nil {
-		return l.byCredential[class].take(c.actor.Credential.ID)
+		return l.byCredential[class].Take(c.actor.Credential.ID)
 	}
 	if b := l.byAddress[class]; b != nil {
-		return b.take(c.network())
+		return b.Take(c.network())
 	}
 	return nil
 }
@@ -60,7 +68,7 @@ func (l *limits) admit(c *call, class class) error {
 // failedSignIn turns err into a 429 for an address that keeps failing. A good credential from there still works.
 func (l *limits) failedSignIn(c *call, err error) error {
 	if explain(err).status == http.StatusUnauthorized {
-		if limited := l.signIns.take(c.network()); limited != nil {
+		if limited := l.signIns.Take(c.network()); limited != nil {
 			return limited
 		}
 	}

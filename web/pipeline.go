@@ -70,11 +70,11 @@ func (s *Server) run(c *call, route *route) (err error) {
 	}
 	// The slot is taken after the body has come, so that slow senders hold none.
 	if working := s.limits.working[route.class]; working != nil {
-		if !working.enter() {
+		if !working.Enter() {
 			return errOverloaded
 		}
 		// Likewise it is given back as the answer starts, so that slow readers hold none.
-		leave := sync.OnceFunc(working.leave)
+		leave := sync.OnceFunc(working.Leave)
 		c.Response().Before(leave)
 		defer leave()
 	}

@@ -1,12 +1,15 @@
-package web
+package overload
 
 import (
 	"crypto/tls"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/agentroot/agentroot/test/harness"
 )
@@ -17,18 +20,18 @@ const testBound = 8
 type crowd struct {
 	t           *testing.T
 	server      *httptest.Server
-	connections *connections
+	connections *Connections
 	finish      chan struct{} // ends the requests to /work
 }
 
 func newCrowd(t *testing.T) *crowd {
-	c := &crowd{t: t, connections: newConnections(), finish: make(chan struct{})}
+	c := &crowd{t: t, connections: NewConnections(), finish: make(chan struct{})}
 	c.connections.limit = testBound
 	routes := http.NewServeMux()
 	routes.HandleFunc("/read", func(_ http.ResponseWriter, req *http.Request) { _, _ = io.Copy(io.Discard, req.Body) })
 	routes.HandleFunc("/short", func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 100)) })
 	routes.HandleFunc("/endless", func(w http.ResponseWriter, _ *http.Request) {
-		for chunk, err := make([]byte, streamChunk), error(nil); err == nil; {
+		for chunk, err := make([]byte, writeChunk), error(nil); err == nil; {
 			_, err = w.Write(chunk)
 		}
 	})
@@ -40,8 +43,10 @@ func newCrowd(t *testing.T) *crowd {
 		}
 	})
 	c.server = httptest.NewUnstartedServer(nil)
-	c.server.Config, c.server.EnableHTTP2 = newHTTPServer(routes, c.connections), true
-	c.server.Config.ReadTimeout, c.server.Config.ReadHeaderTimeout = 0, 0 // only the bound may end a request
+	c.server.Config = c.connections.Server(routes, 64<<10, 10*time.Second)
+	c.server.EnableHTTP2 = true
+	c.server.Config.ReadTimeout = 0 // only the bound may end a request
+	c.server.Config.ReadHeaderTimeout = 0
 	c.server.TLS = &tls.Config{NextProtos: []string{"h2", "http/1.1"}}
 	c.server.StartTLS()
 	t.Cleanup(c.server.Close)
@@ -176,4 +181,42 @@ func TestAConnectionAtWorkIsNotReplaced(t *testing.T) {
 	if _, err := io.ReadAll(work); err != nil {
 		t.Errorf("the request at work was cut off: %v", err)
 	}
+}
+
+type closingConn struct {
+	net.Conn
+	closed bool
+}
+
+func (c *closingConn) Close() error {
+	c.closed = true
+	return nil
+}
+
+func TestTheLongestIdleConnectionMakesRoom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		connections := NewConnections()
+		connections.limit = 3
+		begin, end := (*exchange).begin, (*exchange).end
+		arrive := func(steps ...func(*exchange)) *closingConn {
+			conn := &closingConn{}
+			e := &exchange{all: connections, conn: connections.accept(t.Context(), conn).Value(connKey{}).(*connection)}
+			for _, step := range steps {
+				step(e)
+			}
+			synctest.Wait()
+			return conn
+		}
+		busy, idle, silent := arrive(begin), arrive(begin, end), arrive()
+		if arrive(begin).closed || busy.closed || !idle.closed || silent.closed {
+			t.Fatal("the idle connection alone should have been closed")
+		}
+		if arrive(begin).closed || !silent.closed || !arrive().closed || busy.closed {
+			t.Fatal("with every connection at work, the newcomer should have been closed")
+		}
+		connections.track(busy, http.StateClosed)
+		if arrive().closed {
+			t.Error("a closed connection left no room")
+		}
+	})
 }
