@@ -2,11 +2,8 @@ package web_test
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"log/slog"
@@ -24,6 +21,7 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/registrytest"
 	"github.com/agentroot/agentroot/web"
 )
@@ -211,21 +209,12 @@ func TestNoSecretIsLogged(t *testing.T) {
 	}
 }
 
-func selfSigned(s site, name string) (chain, key []byte) {
-	public, private, _ := ed25519.GenerateKey(nil)
-	template := &x509.Certificate{DNSNames: []string{name}, IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
-	chain, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	s.ok(err)
-	key, _ = x509.MarshalPKCS8PrivateKey(private)
-	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: chain}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})
-}
-
 func TestServeReloadsTLSAndShutsDownGracefully(t *testing.T) {
 	t.Parallel()
 	s, dir, roots := newSite(t), t.TempDir(), x509.NewCertPool()
 	certFile, keyFile, logFile := filepath.Join(dir, "crt"), filepath.Join(dir, "key"), filepath.Join(dir, "log")
-	oldChain, oldKey := selfSigned(s, "old")
-	newChain, newKey := selfSigned(s, "new")
+	oldChain, oldKey := certtest.ServerFiles("old")
+	newChain, newKey := certtest.ServerFiles("new")
 	roots.AppendCertsFromPEM(append(newChain, oldChain...))
 	s.ok(os.WriteFile(certFile, oldChain, 0o600))
 	s.ok(os.WriteFile(keyFile, oldKey, 0o600))

@@ -8,7 +8,6 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
-	"encoding/pem"
 	"net/http"
 	"net/url"
 	"reflect"
@@ -23,23 +22,20 @@ import (
 
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/certtest"
 )
 
 // FuzzRequestParts gives one text to the readers of the query, the OAuth form and JSON bodies.
 func FuzzRequestParts(f *testing.F) {
-	key := ed25519.NewKeyFromSeed(make([]byte, 32))
-	der, err := x509.CreateCertificate(bytes.NewReader(make([]byte, 64)), &x509.Certificate{}, &x509.Certificate{}, key.Public(), key)
-	if err != nil {
-		f.Fatal(err)
-	}
+	certificate := certtest.SelfSigned(ed25519.NewKeyFromSeed(make([]byte, 32)), &x509.Certificate{})
 	for _, seed := range []string{
 		"prefix=a%20b&limit=7&cursor=c&reuse=1&until=2030-01-31T12:00:00+01:00", "until=0001-01-01T00:00:00Z", "prefix=a&prefix=b", "prefix=%00;", "limt=1",
 		"grant_type=client_credentials&client_assertion=a&resource=b&audience=c&client_assertion_type=" + api.AssertionType,
 		`{"name":"a","role":"admin","max_uses":1,"capabilities":["b"],"expires_at":"2030-01-31T12:00:00Z"}`, `{"type":"agent","target":"a","dry_run":true}`,
 		"\ufeff{\"agent_id\":\"a\",\"public_key\":{},\"metadata\":{\"b\":[1e3]}}", `{"Name":"\u0000"}`, `{"\u001b":1}`, " null",
 		`{"attestation":"e30","request":{"method":"GET","url":"https://a.test/","headers":{"a":"b","C":["d"]},"body_base64":"+_8="}}`,
-		`{"request":{"client_certificate":":` + base64.StdEncoding.EncodeToString(der) + `:"}}`,
-		`{"request":{"client_certificate":"` + url.PathEscape(string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))) + `"}}`,
+		`{"request":{"client_certificate":":` + base64.StdEncoding.EncodeToString(certificate.Raw) + `:"}}`,
+		`{"request":{"client_certificate":"` + url.PathEscape(string(certtest.PEM(certificate))) + `"}}`,
 	} {
 		f.Add(seed)
 	}

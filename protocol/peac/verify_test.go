@@ -3,7 +3,6 @@ package peac
 import (
 	"context"
 	"crypto"
-	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
 	"errors"
@@ -18,6 +17,7 @@ import (
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/certtest"
 )
 
 var noon = time.Date(2030, 1, 3, 12, 0, 0, 0, time.UTC)
@@ -68,8 +68,7 @@ func (s *scene) enrol(key aip.PublicKey) {
 }
 
 func certificateOf(key crypto.Signer) *x509.Certificate {
-	template := &x509.Certificate{NotAfter: noon}
-	return must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))))
+	return certtest.SelfSigned(key, &x509.Certificate{NotAfter: noon})
 }
 
 func (s *scene) Owner(_ context.Context, keyID string, proved bool) (*Agent, error) {

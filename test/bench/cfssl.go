@@ -18,6 +18,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/agentroot/agentroot/internal/keyfile"
+	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/load"
 )
@@ -45,14 +46,12 @@ func (b *bench) newCFSSL() *cfssl {
 	b.check(err)
 	root := &x509.Certificate{Subject: pkix.Name{CommonName: "bench"}, NotBefore: time.Now(), NotAfter: time.Now().AddDate(2, 0, 0),
 		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign}
-	der, err := x509.CreateCertificate(rand.Reader, root, root, key.Public(), key)
-	b.check(err)
 	db, err := pgx.ParseConfig(c.database)
 	b.check(err)
 	source := fmt.Sprintf("host='%s' port=%d user=%s dbname=%s sslmode=disable", db.Host, db.Port, db.User, db.Database)
 	dir := b.TempDir()
 	b.write(dir, "ca.key", keyPEM)
-	b.write(dir, "ca.pem", pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}))
+	b.write(dir, "ca.pem", certtest.PEM(certtest.SelfSigned(key, root)))
 	b.write(dir, "db.json", fmt.Appendf(nil, `{"driver":"postgres","data_source":%q}`, source))
 	host, port, _ := net.SplitHostPort(address)
 	cmd := exec.Command("cfssl", "serve", "-address", host, "-port", port, "-ca", "ca.pem", "-ca-key", "ca.key", "-db-config", "db.json")

@@ -2,12 +2,10 @@ package peac_test
 
 import (
 	"crypto"
-	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/hex"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"io"
 	"net/http"
@@ -23,12 +21,12 @@ import (
 	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 func selfSigned(key crypto.Signer) *x509.Certificate {
-	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour)}
-	return must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))))
+	return certtest.SelfSigned(key, &x509.Certificate{NotAfter: time.Now().Add(time.Hour)})
 }
 
 func TestTheRouteTakesEachMethodAndForm(t *testing.T) {
@@ -36,7 +34,7 @@ func TestTheRouteTakesEachMethodAndForm(t *testing.T) {
 	w := newWorld(t, func(o *registrytest.Options) { o.Registry.PEACMethods = methods })
 	key, sibling := w.register("bot:a"), w.Sibling(t)
 	certificate, sum := selfSigned(key), sha256.Sum256([]byte("x"))
-	asPEM := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw}))
+	asPEM := string(certtest.PEM(certificate))
 	for i, method := range methods {
 		signed := must(w.admin.As("bot:a", key).SignPEAC(peac.Request{Method: http.MethodPut, URL: site, Body: []byte("x"), Nonce: string(method)},
 			client.PEACOptions{Method: method, Certificate: certificate, Issuer: "publisher"}))

@@ -4,11 +4,8 @@ package faults
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"net"
@@ -23,6 +20,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/registrytest"
 	"github.com/agentroot/agentroot/web"
@@ -54,13 +52,10 @@ func (c freezingConn) Read(p []byte) (int, error) {
 }
 
 func serveTLS(t *testing.T, r *registrytest.Replica) (url string, roots *x509.CertPool) {
-	public, private, _ := ed25519.GenerateKey(nil)
-	names := &x509.Certificate{IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
-	text := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: try(x509.CreateCertificate(rand.Reader, names, names, public, private)).must(t)}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: try(x509.MarshalPKCS8PrivateKey(private)).must(t)})...)
+	chain, key := certtest.ServerFiles()
 	file, roots := filepath.Join(t.TempDir(), "tls.pem"), x509.NewCertPool()
-	must(t, os.WriteFile(file, text, 0o600))
-	roots.AppendCertsFromPEM(text)
+	must(t, os.WriteFile(file, append(chain, key...), 0o600))
+	roots.AppendCertsFromPEM(chain)
 	certificate := try(web.LoadCertificate(file, file, r.Options.Web.Log)).must(t)
 	listener, served := try(net.Listen("tcp", "127.0.0.1:0")).must(t), make(chan error)
 	go func() {

@@ -5,12 +5,10 @@ package peac_test
 
 import (
 	"bytes"
-	"crypto/rand"
 	"crypto/x509"
 	"embed"
 	"encoding/base64"
 	"encoding/json"
-	"encoding/pem"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -25,6 +23,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/harness"
 )
 
@@ -100,8 +99,8 @@ func (s *site) headers(t *testing.T, cmd *exec.Cmd) (headers map[string]json.Raw
 }
 
 func (s *site) testSchema(t *testing.T) {
-	key, template := must(client.LoadKey(filepath.Join(s.dir, "agent.pem"), nil)), &x509.Certificate{}
-	certificate := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))})
+	key := must(client.LoadKey(filepath.Join(s.dir, "agent.pem"), nil))
+	certificate := certtest.PEM(certtest.SelfSigned(key, &x509.Certificate{}))
 	s.write(t, "agent.crt", certificate)
 	// The empty first document of each kind shows that the schema can refuse.
 	attestations, results := []json.RawMessage{[]byte("{}")}, []peac.Verified{{}}
