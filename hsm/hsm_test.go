@@ -9,12 +9,13 @@ import (
 	"errors"
 	"fmt"
 	"math/big"
+	"os"
 	"strings"
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/internal/jose"
-	"github.com/agentroot/agentroot/test/hsmtest"
+	"github.com/agentroot/agentroot/test/scratch"
 )
 
 var (
@@ -23,10 +24,7 @@ var (
 	algorithms = []jose.Algorithm{jose.Ed25519, jose.P256}
 )
 
-func TestMain(m *testing.M) {
-	defer hsmtest.Cleanup()
-	m.Run()
-}
+func TestMain(m *testing.M) { os.Exit(scratch.Run(m.Run)) }
 
 // testKeystore checks what every keystore promises.
 func testKeystore(t *testing.T, store hsm.Keystore) {

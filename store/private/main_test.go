@@ -17,22 +17,18 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/test/scratch"
 )
 
-var (
-	quiet   = slog.New(slog.DiscardHandler)
-	scratch string
-)
+var quiet = slog.New(slog.DiscardHandler)
 
 func TestMain(m *testing.M) {
-	var err error
-	if dir := os.Getenv("PRIVATE_TEST_SERVE"); dir != "" {
-		err = serve(dir)
-	} else if scratch, err = os.MkdirTemp("", "private-"); err == nil {
-		defer os.RemoveAll(scratch)
-		m.Run()
+	dir := os.Getenv("PRIVATE_TEST_SERVE")
+	if dir == "" {
+		os.Exit(scratch.Run(m.Run))
 	}
-	if err != nil {
+	if err := serve(dir); err != nil {
 		panic(err)
 	}
 }
@@ -75,9 +71,11 @@ func startRegistry(t *testing.T, program, workDir, dataDir string, account *sysc
 	return cmd, strings.TrimSpace(url)
 }
 
+func seedDir() string { return filepath.Join(os.TempDir(), "seed") }
+
 // seed makes a stopped database once, since a copy is quicker than initdb.
 var seed = sync.OnceValue(func() error {
-	s, err := Start(context.Background(), scratch, quiet)
+	s, err := Start(context.Background(), seedDir(), quiet)
 	if err != nil {
 		return err
 	}
@@ -90,13 +88,13 @@ func seeded(t *testing.T, name string) string {
 	t.Helper()
 	must(t, seed())
 	dir := filepath.Join(shortTempDir(t), name)
-	must(t, os.CopyFS(filepath.Join(dir, "postgres"), os.DirFS(filepath.Join(scratch, "postgres"))))
+	must(t, os.CopyFS(filepath.Join(dir, "postgres"), os.DirFS(filepath.Join(seedDir(), "postgres"))))
 	return dir
 }
 
 func shortTempDir(t *testing.T) string {
 	t.Helper()
-	dir, err := os.MkdirTemp("/tmp", "private-")
+	dir, err := os.MkdirTemp("", "private-")
 	must(t, err)
 	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
 	return dir
