@@ -1,149 +1,131 @@
-// Package pgtest gives tests databases on a real PostgreSQL, started once per test process.
+// Package pgtest gives tests databases on a real PostgreSQL. Under the share command, as in `make test`, all test
+// processes use one server. Otherwise each starts its own when it first needs it.
+//
+// A test must therefore keep to its own databases: it changes no role or setting of the server, and it filters what
+// it reads from pg_stat_activity and pg_locks. A test that needs a whole server starts one with private.Start.
 package pgtest
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/agentroot/agentroot/store/private"
+	"github.com/agentroot/agentroot/migrations"
+	"github.com/agentroot/agentroot/test/scratch"
 )
 
-var shared struct {
-	sync.Mutex
-	dir       string
-	server    *private.Server
-	admin     *pgx.Conn // kept, since each connection costs the server a process
-	databases int
-	migrated  string // the name of the template, once it is made
+const serverVariable = "AGENTROOT_TEST_POSTGRES"
+
+// The variable differs in each run. It is read before the tests start, so that go test still caches their results.
+var process = &client{url: os.Getenv(serverVariable)}
+
+// A client makes and drops the databases of one test process.
+type client struct {
+	mu    sync.Mutex
+	url   string
+	own   *Server   // nil if the server is another process's
+	admin *pgx.Conn // kept, since each connection costs the server a process
 }
 
 // URL returns the address of a new, empty database. It is dropped when the test ends.
-// The server does not wait for the disk, so a benchmark starts its own with [private.Start].
+// The server does not wait for the disk, so a benchmark starts its own with private.Start.
 func URL(t testing.TB) string {
 	t.Helper()
-	return copyOf(t, func() (string, error) { return "template0", nil })
+	return process.copyOf(t, func() (string, error) { return "template0", nil })
 }
 
-// Migrated is URL for a database that has the schema. migrate is called for the first one alone.
+// Migrated is URL for a database that has the schema. migrate is called for the first one on the server alone,
+// so it must apply the migrations and do nothing else.
 func Migrated(t testing.TB, migrate func(url string) error) string {
 	t.Helper()
-	return copyOf(t, func() (string, error) {
-		if shared.migrated == "" {
-			name, err := create("template0")
-			if err == nil {
-				err = migrate(urlOf(name))
-			}
-			if err != nil {
-				return "", err
-			}
-			shared.migrated = name
-		}
-		return shared.migrated, nil
-	})
+	return process.copyOf(t, func() (string, error) { return process.template(migrations.Files, migrate) })
 }
 
-func copyOf(t testing.TB, template func() (string, error)) string {
+// Main runs the tests with a temporary directory of their own, stops any server that this process started,
+// and returns the exit code for TestMain.
+func Main(m *testing.M) int {
+	defer func() {
+		if err := process.close(); err != nil {
+			fmt.Fprintln(os.Stderr, "pgtest:", err)
+		}
+	}()
+	return scratch.Run(m.Run)
+}
+
+func (c *client) copyOf(t testing.TB, template func() (string, error)) string {
 	t.Helper()
-	shared.Lock()
-	defer shared.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	name, err := template()
 	if err == nil {
-		name, err = create(name)
+		name, err = c.create(name)
 	}
 	if err != nil {
 		t.Fatalf("making a test database: %v", err)
 	}
 	t.Cleanup(func() {
-		shared.Lock()
-		defer shared.Unlock()
-		if err := run("DROP DATABASE IF EXISTS " + name + " WITH (FORCE)"); err != nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if err := c.exec("DROP DATABASE IF EXISTS " + name + " WITH (FORCE)"); err != nil {
 			t.Logf("the test database stays until the server stops: %v", err)
 		}
 	})
-	return urlOf(name)
+	return c.urlOf(name)
 }
 
-func urlOf(name string) string {
-	return strings.Replace(shared.server.URL(), "/postgres?", "/"+name+"?", 1)
+func (c *client) urlOf(name string) string {
+	return strings.Replace(c.url, "/postgres?", "/"+name+"?", 1)
 }
 
-func create(template string) (name string, err error) {
-	if shared.dir == "" {
-		if shared.dir, err = os.MkdirTemp(scratch(), "pgtest-"); err != nil {
-			return "", err
-		}
-	}
-	if shared.server == nil {
-		if shared.server, err = private.Start(context.Background(), shared.dir, slog.New(slog.DiscardHandler)); err != nil {
-			return "", err
-		}
-		// Only a power cut could tell the difference, and each database is hundreds of files.
-		if err := run("ALTER SYSTEM SET fsync = off", "ALTER SYSTEM SET autovacuum = off", "SELECT pg_reload_conf()"); err != nil {
-			return "", err
-		}
-	}
-	shared.databases++
-	name = fmt.Sprintf("test_%d", shared.databases)
+func (c *client) create(template string) (name string, err error) {
+	name = "test_" + strings.ToLower(rand.Text())
 	statement := "CREATE DATABASE " + name + " TEMPLATE " + template
-	if run(statement+" STRATEGY FILE_COPY") == nil { // cheaper, and all that servers before 15 do
+	if err := c.connect(); err != nil {
+		return "", err
+	}
+	if c.exec(statement+" STRATEGY FILE_COPY") == nil { // cheaper, and all that servers before 15 do
 		return name, nil
 	}
-	return name, run(statement)
+	return name, c.exec(statement)
 }
 
-// scratch returns a directory in memory where there is a roomy one: making a database is mostly making files.
-func scratch() string {
-	var fs syscall.Statfs_t
-	if syscall.Statfs("/dev/shm", &fs) == nil && fs.Bavail*uint64(fs.Bsize) > 4<<30 {
-		return "/dev/shm"
+func (c *client) exec(statement string) error {
+	if err := c.connect(); err != nil {
+		return err
 	}
-	return ""
+	_, err := c.admin.Exec(context.Background(), statement)
+	return err
 }
 
-func run(statements ...string) (err error) {
-	ctx := context.Background()
-	if shared.server == nil {
-		return errors.New("the server has stopped")
-	}
-	if shared.admin == nil || shared.admin.IsClosed() {
-		if shared.admin, err = pgx.Connect(ctx, shared.server.URL()); err != nil {
+func (c *client) connect() (err error) {
+	if c.url == "" {
+		c.own, err = Start()
+		if err != nil {
 			return err
 		}
+		c.url = c.own.server.URL()
 	}
-	for _, statement := range statements {
-		if _, err := shared.admin.Exec(ctx, statement); err != nil {
-			return err
-		}
+	if c.admin == nil || c.admin.IsClosed() {
+		c.admin, err = pgx.Connect(context.Background(), c.url)
 	}
-	return nil
+	return err
 }
 
-// Main runs the tests, stops the server, and returns the exit code for TestMain.
-func Main(m *testing.M) int {
-	defer stop()
-	return m.Run()
-}
-
-// stop stops the server, if a test started it, and removes its files.
-func stop() {
-	shared.Lock()
-	defer shared.Unlock()
-	if shared.server != nil {
-		if err := shared.server.Stop(); err != nil {
-			fmt.Fprintln(os.Stderr, "pgtest:", err)
-		}
+func (c *client) close() (err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.admin != nil {
+		err = c.admin.Close(context.Background())
 	}
-	if err := os.RemoveAll(shared.dir); err != nil {
-		fmt.Fprintln(os.Stderr, "pgtest:", err)
+	if c.own != nil {
+		err = errors.Join(err, c.own.Stop())
 	}
-	shared.dir, shared.server, shared.admin, shared.migrated = "", nil, nil, ""
+	return err
 }
