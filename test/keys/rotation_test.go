@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -80,9 +81,13 @@ func TestTenRotationsFailNoRequestAndNoVerification(t *testing.T) {
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer stop()
+	var lull atomic.Bool // while the next rotation is far off, the clients leave the processors to other tests
 	for i, o := range replicas {
 		clients.Go(func() {
 			for n := 0; running.Err() == nil; n++ {
+				if lull.Load() {
+					time.Sleep(20 * time.Millisecond)
+				}
 				aid, _, err := o.tryRegister(t.Context(), fmt.Sprint("agent-", i, "-", n))
 				if err == nil {
 					err = v.receive(aid)
@@ -104,7 +109,11 @@ func TestTenRotationsFailNoRequestAndNoVerification(t *testing.T) {
 			o.prepare(move)
 		}
 		awaitUse(o.active(root).Kid)
-		time.Sleep(time.Until(o.spare(root).EligibleAt))
+		eligible := o.spare(root).EligibleAt
+		lull.Store(true)
+		time.Sleep(time.Until(eligible) - 100*time.Millisecond)
+		lull.Store(false)
+		time.Sleep(time.Until(eligible))
 		must(t, errOf(o.RotateKey(t.Context(), api.RotateKey{Purpose: root})))
 	}
 	last := a.active(root)
