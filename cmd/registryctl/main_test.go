@@ -11,7 +11,6 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -23,6 +22,7 @@ import (
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/test/clitest"
+	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
@@ -42,10 +42,7 @@ func TestEveryCommandHasAnExample(t *testing.T) { clitest.CheckExamples[grammar]
 // Under the race detector each start is slow. So scripts run a plain build as registryctl, and this
 // test's own binary, as registryctl-race, for the commands that are concurrent.
 func TestScripts(t *testing.T) {
-	bin := t.TempDir()
-	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", bin, ".").CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, out)
-	}
+	bin := filepath.Dir(harness.Program(t, "registryctl"))
 	testscript.Run(t, testscript.Params{Dir: "testdata", RequireExplicitExec: true, Deadline: time.Now().Add(5 * time.Minute),
 		Setup: func(env *testscript.Env) error {
 			r := registrytest.New(t)

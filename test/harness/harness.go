@@ -26,8 +26,12 @@ var build = sync.OnceValue(func() (err error) {
 	if binDir, err = os.MkdirTemp("", "agentroot-bin-"); err != nil {
 		return err
 	}
-	if out, err := exec.Command("go", "build", "-o", binDir, "github.com/agentroot/agentroot/cmd/...").CombinedOutput(); err != nil {
-		return fmt.Errorf("%w\n%s", err, out)
+	for _, name := range []string{"registry", "registryctl"} {
+		// go run keeps a linked program in the build cache, where go build would link it again for each test process.
+		cmd := exec.Command("go", "run", "-exec", "cp", "github.com/agentroot/agentroot/cmd/"+name, filepath.Join(binDir, name))
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("%w\n%s", err, out)
+		}
 	}
 	return os.Chmod(binDir, 0o755) // some tests run the programs as another user
 })
