@@ -4,6 +4,7 @@ LINTER  := .tools/golangci-lint-v2.15.0/golangci-lint
 NFPM    := .tools/nfpm-v2.48.0/nfpm
 PREFIX  ?= /usr/local
 FUZZTIME ?= 3m
+PACKAGES ?= ./test/... ./cmd/... ./web/... ./registry/... ./store/... ./sdk/... ./...
 
 .PHONY: build install package run test test-e2e lint fuzz bench clean
 
@@ -27,10 +28,12 @@ run: build
 	@scripts/need postgresql
 	exec bin/registry serve $(ARGS)
 
-# CI adds TESTFLAGS=-race.
+# CI adds TESTFLAGS=-race. Packages start in the order given, so the slow ones come first.
+# -p and -parallel also keep the connections within what the one PostgreSQL takes.
 test:
 	@scripts/need postgresql softhsm openssl gcc
-	GORACE=atexit_sleep_ms=0 go test -p 3 -vet=off $(TESTFLAGS) ./...
+	GORACE=atexit_sleep_ms=0 go run ./test/pgtest/share go test -p 3 -parallel 2 -vet=off \
+		-toolexec "'$(CURDIR)/scripts/link-once' '$(CURDIR)/.tools/linked'" $(TESTFLAGS) $(PACKAGES)
 
 # Real processes and third-party programs, on loopback.
 test-e2e:
