@@ -34,10 +34,13 @@ func Compile(t T, tree string) Build {
 }
 
 func compile(tree, dir string) error {
-	cmd := exec.Command("go", "build", "-o", dir, "github.com/agentroot/agentroot/cmd/...")
-	cmd.Dir = tree
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("%w\n%s", err, out)
+	for _, name := range []string{"registry", "registryctl"} {
+		// go run keeps a linked program in the build cache, where go build would link it again for each test process.
+		cmd := exec.Command("go", "run", "-exec", "cp", "github.com/agentroot/agentroot/cmd/"+name, filepath.Join(dir, name))
+		cmd.Dir = tree
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("%w\n%s", err, out)
+		}
 	}
 	return os.Chmod(dir, 0o755) // some tests run the programs as another user
 }
