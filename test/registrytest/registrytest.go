@@ -13,6 +13,7 @@ import (
 
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store"
+	"github.com/agentroot/agentroot/test/coretest"
 	"github.com/agentroot/agentroot/test/pgtest"
 	"github.com/agentroot/agentroot/web"
 )
@@ -69,13 +70,7 @@ func (r *Replica) start(t testing.TB, options []func(*Options)) {
 		option(&r.Options)
 	}
 	if r.Options.DatabaseURL == "" {
-		r.Options.DatabaseURL = pgtest.Migrated(t, func(url string) error {
-			db, err := store.Open(t.Context(), url)
-			if err == nil {
-				db.Close()
-			}
-			return err
-		})
+		r.Options.DatabaseURL = coretest.Database(t)
 	}
 	db, err := store.Open(t.Context(), r.Options.DatabaseURL)
 	if err != nil {
