@@ -23,17 +23,27 @@ CREATE INDEX agents_unvouched ON agents (id) WHERE unvouched;
 ALTER TABLE agent_keys ADD position bigint, ADD entry text;
 CREATE INDEX agent_keys_archive ON agent_keys (agent, position) WHERE position IS NOT NULL;
 
--- A deadline brings a long history to the background work, which archives it.
-UPDATE agents SET key_deadline = now() WHERE octet_length(keys) > 4096;
+-- A deadline that is too late brings a long history to the background work, which archives it. Older replicas pass it over.
+UPDATE agents SET key_deadline = '9999-01-01Z' WHERE octet_length(keys) > 4096;
 
 -- Restores used to mark a key as revoked when it had only been rotated away, and revoking it then did nothing.
-UPDATE agents a SET keys = regexp_replace(a.keys,
-    '"status":"revoked"(,"valid_from":"[^"]*","deprecated_at":"[^"]*"),"revoked_at":"[^"]*"', '"status":"retired"\1', 'g')
-WHERE id IN (SELECT agent FROM agent_keys JOIN revocations r ON r.id = thumbprint WHERE r.reason = 'key_rotated')
-    AND keys LIKE '%"status":"revoked"%'
-    AND NOT EXISTS (SELECT FROM revocations r WHERE r.list = 'revoked_agent_keys' AND r.reason <> 'key_rotated'
-        AND r.id = ANY(ARRAY(SELECT k[1] FROM regexp_matches(a.keys, '"thumbprint":"([^"]*)"', 'g') k)))
-    AND NOT EXISTS (SELECT FROM journal WHERE lower(subject) = a.id AND type = 'agent.key_revoked');
+-- +goose StatementBegin
+DO $$
+DECLARE rotated record;
+BEGIN
+    FOR rotated IN
+        SELECT k.agent, k.thumbprint FROM agent_keys k JOIN revocations r ON r.id = k.thumbprint AND r.list = 'revoked_agent_keys'
+        WHERE r.reason = 'key_rotated' AND EXISTS (SELECT FROM head WHERE revision_floor > 0)
+            AND k.agent IN (SELECT id FROM agents WHERE keys LIKE '%"status":"revoked"%')
+            AND k.agent NOT IN (SELECT lower(subject) FROM journal WHERE type = 'agent.key_revoked' AND reason = 'key_rotated')
+    LOOP
+        UPDATE agents SET keys = regexp_replace(keys,
+            '("' || rotated.thumbprint || '","public_key":{[^}]*},"status":)"revoked"(,"valid_from":"[^"]*","deprecated_at":"[^"]*"),"revoked_at":"[^"]*"',
+            '\1"retired"\2')
+        WHERE id = rotated.agent AND substr(keys, strpos(keys, rotated.thumbprint), 400) LIKE '%"revoked"%';
+    END LOOP;
+END $$;
+-- +goose StatementEnd
 
 -- An entry that left the list before its time, because a clock was wrong, comes back. A suspension that ended has no such time.
 UPDATE revocations r SET needed_until = NULL

@@ -61,7 +61,7 @@ func (r *Registry) startChores(ctx context.Context) {
 
 // RunChores does one round of all background work now. It is for a program that moves Config.Now, and would not wait.
 func (r *Registry) RunChores(ctx context.Context) error {
-	r.journal.Clock.Watch()
+	r.journal.Clock.Watch(ctx)
 	err := cmp.Or(r.journal.Confirm(ctx), r.journal.Available())
 	for _, chore := range r.chores {
 		if err == nil {

@@ -56,7 +56,9 @@ type Config struct {
 	Now func() time.Time
 	// Uptime is a clock that cannot be set, by which jumps of Now are noticed. Nil stands for Now's monotonic readings.
 	Uptime func() time.Duration
-	Log    *slog.Logger
+	// OtherClock, if set, must agree with Now before a jump is believed.
+	OtherClock func(context.Context) (time.Time, error)
+	Log        *slog.Logger
 }
 
 // ErrNoRegistry means that the database is empty, and that no new root may be made in it.
@@ -121,6 +123,7 @@ func Attach(ctx context.Context, db *store.Store, config Config) (*Registry, err
 func newRegistry(db *store.Store, c Config) *Registry {
 	c.RevocationsTTL = max(c.RevocationsTTL, time.Second) // a local command may leave it unset
 	j := journal.New(db, clock.New(c.Now, c.Uptime, c.Log), c.Log, c.RevocationsTTL)
+	j.Clock.Witness = c.OtherClock
 	keys := &signing.Service{Journal: j, Metrics: signing.NewMetrics(), Settings: signing.Settings{
 		MasterKeyFile: c.MasterKeyFile, Token: c.Token, NewKeySigner: c.Signer, RootAlgorithm: c.RootAlgorithm, TokenAlgorithm: c.TokenAlgorithm,
 		RootRotation: c.RootRotation, TokenRotation: c.TokenRotation, KeyGrace: c.KeyGrace, JWKSMaxAge: c.JWKSMaxAge}}

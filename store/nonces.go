@@ -2,6 +2,8 @@ package store
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -65,12 +67,18 @@ func (s *Store) Sweep(ctx context.Context, before time.Time) (more bool, err err
 	return more, nil
 }
 
-// LastAssertionExpiry returns the last expiry of a spent assertion if that lies beyond after, and otherwise zero.
-func (tx *Tx) LastAssertionExpiry(after time.Time) (time.Time, error) {
-	found, err := read(tx, pgx.RowTo[time.Time], `SELECT expires_at FROM nonces
-		WHERE expires_at > $1 AND starts_with(id, 'assertion:') ORDER BY expires_at DESC LIMIT 1`, after)
-	if len(found) == 0 {
-		return time.Time{}, err
+// NoteTokenHorizon records durably that tokens may be valid until then. The note is a nonce, so it is swept once that has passed.
+func (s *Store) NoteTokenHorizon(ctx context.Context, until time.Time) error {
+	_, err := s.Spend(ctx, Spend{Nonce: aip.Nonce{ID: fmt.Sprintf("horizon:%020d", until.Unix()), Expires: until}})
+	return err
+}
+
+// TokenHorizon returns the latest time that was noted, or zero.
+func (tx *Tx) TokenHorizon() (time.Time, error) {
+	until, err := readOne(tx, pgx.RowTo[time.Time], `SELECT expires_at FROM nonces
+		WHERE id > 'horizon:' AND id < 'horizon;' ORDER BY id DESC LIMIT 1`)
+	if errors.Is(err, ErrNotFound) {
+		return time.Time{}, nil
 	}
-	return found[0], nil
+	return until, err
 }

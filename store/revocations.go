@@ -73,7 +73,8 @@ func (tx *Tx) PrunedRevocations(neededAfter time.Time, limit int) ([]Revocation,
 
 // RevocationsDue reports whether SpentRevocations or PrunedRevocations would find any.
 func (s *Store) RevocationsDue(ctx context.Context, now, neededAfter time.Time) (bool, error) {
-	return one(ctx, s.core, pgx.RowTo[bool], `SELECT EXISTS (SELECT FROM revocations `+prunedEarly+`)
+	// The order makes the planner use the index of pruned entries. For EXISTS it would read them all.
+	return one(ctx, s.core, pgx.RowTo[bool], `SELECT (SELECT true FROM revocations `+prunedEarly+`ORDER BY needed_until LIMIT 1) IS TRUE
 		OR EXISTS (SELECT FROM revocations WHERE listed AND needed_until <= $2)`, neededAfter, now)
 }
 

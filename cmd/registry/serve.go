@@ -143,6 +143,7 @@ func (c *serveCmd) openRegistry(ctx context.Context, r *resources, local string)
 	if err != nil {
 		return nil, err
 	}
+	config.OtherClock = db.Now
 	authority, err := registry.Open(ctx, db, config)
 	if errors.Is(err, registry.ErrNoRegistry) {
 		return nil, c.errNoRegistry()

@@ -100,7 +100,7 @@ func (r *resources) openStore(ctx context.Context, url string) (*store.Store, er
 	r.onClose(db.Close)
 	// A running replica notices a jump of its clock. One that starts has only the database's to compare with.
 	theirs, err := db.Now(ctx)
-	if err == nil && time.Since(theirs).Abs() > time.Hour {
+	if err == nil && time.Since(theirs).Abs() > 10*time.Minute {
 		err = fmt.Errorf("this machine's clock says %s, and the database server's %s: set the one that is wrong",
 			time.Now().UTC().Format(time.RFC3339), theirs.UTC().Format(time.RFC3339))
 	}

@@ -18,7 +18,7 @@ type agentsCmd struct {
 	Renew     agentsRenew     `cmd:"" help:"Give an agent an AID with new dates." example:"registryctl agents renew billing-bot --key agent.pem --out aid.json\nregistryctl agents renew billing-bot  # as an admin"`
 	RotateKey agentsRotateKey `cmd:"" help:"Move an agent to a new key." example:"registryctl agents rotate-key billing-bot --key agent.pem --new-key next.pem\nregistryctl agents rotate-key billing-bot --new-key next.pub  # as an admin"`
 	Suspend   agentsSuspend   `cmd:"" help:"Have an agent refused until it is reinstated." example:"registryctl agents suspend billing-bot --reason 'under review'"`
-	Reinstate agentsReinstate `cmd:"" help:"End an agent's suspension." example:"registryctl agents reinstate billing-bot"`
+	Reinstate agentsReinstate `cmd:"" help:"End an agent's suspension, or vouch for one that a restore could not." example:"registryctl agents reinstate billing-bot"`
 	Revoke    agentsRevoke    `cmd:"" help:"Revoke an agent for good." example:"registryctl agents revoke billing-bot --reason private_key_compromise"`
 	Import    agentsImport    `cmd:"" help:"Register the agents in a CSV, JSON or JSON Lines file." example:"registryctl agents import agents.csv --dry-run\nregistryctl agents import agents.csv --ignore-column notes"`
 	Export    agentsExport    `cmd:"" help:"Write agents to a file that import reads." example:"registryctl agents export --out agents.csv\nregistryctl agents export --prefix billing- --format jsonl"`
@@ -54,6 +54,9 @@ func (l *agentsList) Run(ctx context.Context, a *app) error {
 		return err
 	}
 	return list(a, "agents", agents, "ID,STATUS,EXPIRES,OPERATOR,NAME,CAPABILITIES", func(agent api.Agent) []string {
+		if agent.Unvouched {
+			agent.Status += ", unvouched"
+		}
 		aid, err := aip.ParseAID(agent.AID)
 		if err != nil { // one damaged record must not hide the others
 			return []string{agent.AgentID, string(agent.Status), "unreadable"}
@@ -72,9 +75,9 @@ func clip(text string) string {
 
 type agentsShow struct {
 	ID   string  `arg:"" help:"The agent's id."`
-	AID  bool    `name:"aid" help:"Print the AID alone."`
-	Out  outFile `placeholder:"FILE" help:"Save the AID to a file."`
-	Keys bool    `help:"List every key that the agent ever had."`
+	AID  bool    `name:"aid" xor:"aid" help:"Print the AID alone."`
+	Out  outFile `xor:"out" placeholder:"FILE" help:"Save the AID to a file."`
+	Keys bool    `xor:"aid,out" help:"List every key that the agent ever had."`
 }
 
 func (s *agentsShow) Run(ctx context.Context, a *app) error {

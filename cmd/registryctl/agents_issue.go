@@ -192,7 +192,12 @@ func (r *agentsRotateKey) asAdmin(ctx context.Context, a *app) (*api.Agent, erro
 	if err != nil {
 		return nil, err
 	}
-	if err := a.confirm(ctx, "This hands the agent %s to whoever holds the key %s. Its present key can get no more tokens.", r.ID, next.Thumbprint()); err != nil {
+	old := "for another hour, unless the agent is suspended"
+	if r.EndOldKey != nil {
+		old = map[bool]string{true: "no longer", false: "for another hour"}[*r.EndOldKey]
+	}
+	if err := a.confirm(ctx, "This hands the agent %s to whoever holds the key %s.\nIts present key can get no more tokens, and its AIDs and tokens pass %s.",
+		r.ID, next.Thumbprint(), old); err != nil {
 		return nil, err
 	}
 	if r.EndOldKey != nil {

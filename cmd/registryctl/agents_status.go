@@ -34,6 +34,12 @@ func (r *agentsReinstate) Run(ctx context.Context, a *app) error {
 	if err != nil {
 		return err
 	}
+	switch agent.Status {
+	case api.AgentExpired:
+		note("Give it a new AID with \"registryctl agents renew %s\".", agent.AgentID)
+	case api.AgentSuspended:
+		note("You have vouched for it, and its suspension stands. Correct it or set its key if need be, and reinstate it again.")
+	}
 	return a.result(agent, "Reinstated %s, which is now %s.", agent.AgentID, agent.Status)
 }
 

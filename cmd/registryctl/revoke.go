@@ -23,7 +23,7 @@ type revokeCmd struct {
 
 var consequences = map[string]string{
 	api.RevokeAgent:      "Its AID and its tokens stop passing, and its id can never be used again.",
-	api.RevokeAgentKey:   "So are any key that it rotated to and any older one that still verifies. Its agent is suspended until an admin sets a new one.",
+	api.RevokeAgentKey:   "Unless that was done before, the keys that it rotated to and older ones that still verify are revoked too, and its agent is suspended until an admin sets a new one.",
 	api.RevokeToken:      "The agent can still get other tokens.",
 	api.RevokeSession:    "All of its tokens stop passing.",
 	api.RevokeDelegation: "The tokens that were issued under it stop passing.",
@@ -59,6 +59,9 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 	}
 	if err != nil {
 		return err
+	}
+	if r.Lost && request.Type == api.RevokeAgentKey {
+		note("The registry cannot link a lost key to its agent's other keys: revoke the key that \"registryctl agents show\" has as well.")
 	}
 	noun := strings.ReplaceAll(request.Type, "_", " ")
 	if err := a.confirm(ctx, "This revokes the %s %s at %s, for good.\n%s", noun, request.Target, c.url, consequences[request.Type]); err != nil {
@@ -99,6 +102,12 @@ func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, e
 }
 
 func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, request api.Revoke) error {
+	noMatch := func(answer *api.Revoked) error {
+		if r.Operator != "" {
+			note("An operator's name must match exactly, in case too.")
+		}
+		return a.result(answer, "No agent matches.")
+	}
 	if r.DryRun || !a.Yes {
 		rehearsal := request
 		rehearsal.DryRun = true
@@ -107,7 +116,7 @@ func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, reque
 			return err
 		}
 		if matched.Matched == nil || matched.Count == 0 {
-			return a.result(matched, "No agent matches.")
+			return noMatch(matched)
 		}
 		names := strings.Join(matched.AgentIDs, ", ")
 		if more := matched.Count - int64(len(matched.AgentIDs)); more > 0 {
@@ -125,7 +134,7 @@ func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, reque
 		return err
 	}
 	if revoked.Matched == nil || revoked.Count == 0 {
-		return a.result(revoked, "No agent matches.")
+		return noMatch(revoked)
 	}
 	return a.revoked(revoked, plural(revoked.Count, "agent"))
 }

@@ -14,8 +14,7 @@ import (
 	"github.com/agentroot/agentroot/internal/strictjson"
 )
 
-// MaxAssertionLife is how far ahead an assertion's exp may lie.
-const MaxAssertionLife = 10 * time.Minute
+const maxAssertionLife = 10 * time.Minute
 
 type assertionClaims struct {
 	Issuer    string          `json:"iss"`
@@ -41,7 +40,7 @@ func NewAssertion(key crypto.Signer, subject, audience, newKey string, now time.
 	}
 	return signer.SignJWT(jose.Header{Typ: "JWT", Kid: signer.Public.Thumbprint()}, assertionClaims{
 		Issuer: subject, Subject: subject, Audience: aud, ID: rand.Text(), NewKey: newKey,
-		IssuedAt: float64(now.Unix()), ExpiresAt: float64(now.Add(MaxAssertionLife / 2).Unix()),
+		IssuedAt: float64(now.Unix()), ExpiresAt: float64(now.Add(maxAssertionLife / 2).Unix()),
 	})
 }
 
@@ -93,7 +92,7 @@ func (a *Assertion) Verify(key PublicKey, now time.Time, audiences ...string) (N
 	switch c, seconds := a.claims, unixSeconds(now); {
 	case c.ExpiresAt <= seconds:
 		return Nonce{}, errors.New("its exp is missing or past: sign a new one, and check the clock")
-	case c.ExpiresAt > seconds+(MaxAssertionLife+time.Second).Seconds():
+	case c.ExpiresAt > seconds+(maxAssertionLife+time.Second).Seconds():
 		return Nonce{}, errors.New("its exp is more than 10 minutes away: shorten it")
 	case max(c.NotBefore, c.IssuedAt) > seconds+clockSkew.Seconds():
 		return Nonce{}, errors.New("its nbf or iat is in the future: check the clock")

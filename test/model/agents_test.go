@@ -109,6 +109,14 @@ func (w *world) rotated(record api.Agent, next holder, endOld bool) {
 	w.keep(record)
 }
 
+func (w *world) revision(id string) int64 {
+	record, err := w.registry.Agent(w.Context(), id)
+	w.ok(err)
+	aid, err := aip.ParseAID(record.AID)
+	w.ok(err)
+	return aid.Revision
+}
+
 // setKey is an admin's rotation, or its repeat.
 func (w *world) setKey() {
 	id, a := w.someAgent()
@@ -118,19 +126,30 @@ func (w *world) setKey() {
 		endOld = *req.EndOldKey
 	}
 	next := w.newHolder(id)
-	repeat := len(a.keys) > 1 && a.key().state == current && choose(w, "repeat", false, false, true)
+	repeat := len(a.keys) > 1 && a.key().state == current && !a.mustCorrect && choose(w, "repeat", false, false, true)
 	if repeat {
 		next = w.holderOf(a.key().id)
 	}
 	req.NewPublicKey = next.pem()
+	before := w.revision(id)
 	record, err := w.registry.RotateAgentKey(w.Context(), w.admin, id, req)
 	what := fmt.Sprintf("the admin gives %s %s (ending the old key: %v)", id, next.name, endOld)
 	switch {
-	case !w.expect(what, !a.revoked && !a.unvouched && (repeat || !a.mustCorrect), err):
+	case !w.expect(what, !a.revoked && !a.unvouched && !a.mustCorrect, err):
 	case !repeat:
 		w.rotated(record, next, endOld)
 	case endOld:
 		w.m.endOldKeys(a)
+		if w.revision(id) != before { // after a restore, it takes a new AID to end those of lost keys
+			w.newAID(a, false)
+			w.m.below[id] = a.serial
+			w.keep(record)
+		}
+		for _, d := range w.issued {
+			if d.agent == id && d.key != a.key().id && w.m.trusts(d.paper, w.m.now) {
+				w.Fatalf("%s has outlasted the end of the old keys", d.name)
+			}
+		}
 	}
 }
 
@@ -146,7 +165,7 @@ func (w *world) reinstate() {
 	id, a := w.someAgent()
 	_, err := w.registry.Reinstate(w.Context(), w.admin, id, "")
 	if w.expect("reinstate "+id, !a.revoked && (a.unvouched || a.key().state != revoked), err) {
-		a.held = false
+		a.held = a.held && a.unvouched // the first only vouches
 		a.unvouched = false
 	}
 }

@@ -118,7 +118,7 @@ func (m *model) setClock(now time.Time) {
 	m.now = now
 	for _, a := range m.agents {
 		for i, k := range a.keys {
-			if k.state == inGrace && (now.Sub(k.rotatedAt) >= time.Hour || k.rotatedAt.After(now)) {
+			if k.state == inGrace && (now.Sub(k.rotatedAt) >= time.Hour || k.rotatedAt.Sub(now) > 30*time.Minute) {
 				m.endKey(&a.keys[i], retired)
 			}
 		}

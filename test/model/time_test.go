@@ -39,7 +39,7 @@ func (w *world) restart() {
 }
 
 func (w *world) jump() {
-	size := choose(w, "jump", 365*day, 2*time.Hour, 9*day)
+	size := choose(w, "jump", 365*day, 2*time.Hour, 9*day, 4*time.Minute)
 	kind := choose(w, "kind", "seen", "seen, backwards", "unseen", "across two restarts", "before a start")
 	w.Logf("the clock jumps by %v: %s", size, kind)
 	switch kind {

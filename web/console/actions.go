@@ -76,15 +76,16 @@ func (c *Console) reinstate(r *Request) (*action, error) {
 		return nil, err
 	}
 	a.Effects = []string{"It leaves the revocation list, so verifiers accept its AID and unexpired tokens again.", "It can get new tokens."}
-	if agent.Unvouched {
-		a.Effects = append(a.Effects, "You vouch that neither it nor its key was revoked after the backup that was restored. It can then be renewed.")
-	}
 	// A page left open must not lift a later suspension.
 	last, err := c.registry.Events(r.ctx(), api.EventFilter{Agent: agent.AgentID, Type: "agent.suspended"}, api.Page{Limit: 1})
 	if len(last.Events) > 0 {
 		e := last.Events[0]
 		a.State = strconv.FormatInt(e.Seq, 10)
 		a.Effects = append(a.Effects, fmt.Sprintf("This ends the suspension of %s. Its reason: %s", e.Time.Format("2006-01-02 15:04 UTC"), cmp.Or(e.Reason, "none given")))
+	}
+	if agent.Unvouched {
+		a.State = "unvouched"
+		a.Effects = []string{"You vouch that neither it nor its key was revoked after the backup that was restored.", "If it is suspended, it stays so until you reinstate it again."}
 	}
 	a.do = func() (string, error) {
 		_, err := c.registry.Reinstate(r.ctx(), *r.Actor, agent.AgentID, r.value("reason"))

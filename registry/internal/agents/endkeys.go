@@ -9,7 +9,6 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/peac"
-	"github.com/agentroot/agentroot/registry/internal/clock"
 	"github.com/agentroot/agentroot/registry/internal/journal"
 	"github.com/agentroot/agentroot/registry/internal/refusal"
 	"github.com/agentroot/agentroot/registry/internal/revocations"
@@ -19,6 +18,10 @@ import (
 // An agent's keys form a chain, and each is listed from the moment that it stops verifying. That happens
 // in one of two ways: it retires when its hour of grace is over, or it is revoked. The key that follows a
 // revoked one is revoked too, or else an admin set it.
+
+// longestGrace is the most that can be left of a key's grace, unless a clock was far ahead when it began.
+// It is generous, since a replica whose own clock is behind would otherwise end an honest agent's key at once.
+const longestGrace = peac.KeyGrace + 30*time.Minute
 
 func keyEntry(tx *store.Tx, a *store.Agent, key *api.AgentKey, reason string) store.Revocation {
 	return journal.NewEntry(tx, aip.EntryID{List: aip.RevokedAgentKeys, ID: key.Thumbprint}, reason, revocations.CoverAIDs(tx, a))
@@ -35,16 +38,15 @@ func setKeyDeadline(a *store.Agent) {
 
 // RetireOldKeys lists the agents' keys whose hour has passed, or was started by a clock that was ahead.
 func (s *Service) RetireOldKeys(ctx context.Context) error {
-	const longest = peac.KeyGrace + clock.Skew
 	for {
 		now := s.Clock.Now()
-		if due, err := s.Store.AgentKeysDue(ctx, now, now.Add(longest)); err != nil || !due {
+		if due, err := s.Store.AgentKeysDue(ctx, now, now.Add(longestGrace)); err != nil || !due {
 			return err
 		}
 		err := s.CommitOn(ctx, journal.Normal, journal.System, func(tx *store.Tx) error {
 			agents, err := tx.AgentsWithKeysDue(journal.MaxEntries)
 			if err == nil && len(agents) == 0 {
-				agents, err = tx.AgentsWithKeysDueAfter(tx.Now.Add(longest), journal.MaxEntries)
+				agents, err = tx.AgentsWithKeysDueAfter(tx.Now.Add(longestGrace), journal.MaxEntries)
 			}
 			retireKeys(tx, agents)
 			return err
@@ -60,8 +62,8 @@ func retireKeys(tx *store.Tx, agents []*store.Agent) {
 	for _, a := range agents {
 		for i := range a.Keys {
 			key := &a.Keys[i]
-			over := !tx.Now.Before(key.DeprecatedAt.Add(peac.KeyGrace)) || clock.Ahead(key.DeprecatedAt, tx.Now)
-			if key.Status == aip.StatusDeprecated && over {
+			left := key.DeprecatedAt.Add(peac.KeyGrace).Sub(tx.Now)
+			if key.Status == aip.StatusDeprecated && (left <= 0 || left > longestGrace) {
 				key.Status = aip.StatusRetired
 				entries = append(entries, keyEntry(tx, a, key, reasonRotated))
 				tx.Append(journal.System.Event(journal.EventAgentKeyRetired, a.ID, key.Thumbprint))
@@ -98,14 +100,16 @@ func revokeKeys(tx *store.Tx, actor journal.Actor, a *store.Agent, from, to int,
 	return true
 }
 
-// endOldKeys leaves a with its current key alone. The caller stores the row.
-func endOldKeys(tx *store.Tx, actor journal.Actor, a *store.Agent) {
-	revokeKeys(tx, actor, a, len(a.Keys)-2, len(a.Keys)-1, reasonReplaced)
+// lostKeys reports whether an agent may hold valid AIDs under keys that a restore lost.
+func lostKeys(head store.Head, now time.Time) bool {
+	return head.RevisionFloor > 0 && now.Before(head.LostHorizon.Add(revocations.Margin))
 }
 
-// endLostKeys is for an agent with a new AID, which may have had keys that a restore lost. Those cannot be listed, but their AIDs can.
-func endLostKeys(tx *store.Tx, actor journal.Actor, a *store.Agent) error {
-	if tx.Head.RevisionFloor == 0 || !tx.Now.Before(tx.Head.LostHorizon.Add(revocations.Margin)) {
+// endOldKeys leaves a with its current key alone. Lost keys cannot be listed, but their AIDs can: with lost,
+// a must have a new AID, which supersedes all others. The caller stores the row.
+func endOldKeys(tx *store.Tx, actor journal.Actor, a *store.Agent, lost bool) error {
+	revokeKeys(tx, actor, a, len(a.Keys)-2, len(a.Keys)-1, reasonReplaced)
+	if !lost {
 		return nil
 	}
 	return supersede(tx, actor, a)
@@ -116,7 +120,7 @@ func endLostKeys(tx *store.Tx, actor journal.Actor, a *store.Agent) error {
 func RevokeKey(tx *store.Tx, actor journal.Actor, thumbprint, reason string) error {
 	claim, err := tx.Claim(thumbprint)
 	if errors.Is(err, store.ErrNotFound) {
-		return refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: `registryctl agents show` lists an agent's", thumbprint)
+		return refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: `registryctl agents show ID --keys` lists an agent's", thumbprint)
 	} else if err != nil {
 		return err
 	}

@@ -49,13 +49,10 @@ func (s *Service) RotateAgentKey(ctx context.Context, actor journal.Actor, id st
 		// An agent is suspended because it is in doubt, and its old key must not come back with it.
 		endOld := *cmp.Or(req.EndOldKey, new(a.Status == api.AgentSuspended))
 		if repeat {
-			if !endOld || a.Keys[len(a.Keys)-2].Status == aip.StatusRevoked {
+			if !endOld {
 				return nil, nil
 			}
-			return &reissue{also: func(tx *store.Tx) error {
-				endOldKeys(tx, actor, a)
-				return nil
-			}}, nil
+			return s.endOldKeysLate(actor, a), nil
 		}
 		now := s.Clock.Seconds()
 		if old := a.Key(); old.Status == aip.StatusActive {
@@ -77,8 +74,7 @@ func (s *Service) RotateAgentKey(ctx context.Context, actor journal.Actor, id st
 			also: func(tx *store.Tx) error {
 				err := claimKey(tx, store.Claim{Thumbprint: key.Thumbprint(), AgentID: a.ID, Proved: proof != nil})
 				if err == nil && endOld {
-					endOldKeys(tx, actor, a)
-					err = endLostKeys(tx, actor, a)
+					err = endOldKeys(tx, actor, a, lostKeys(tx.Head, tx.Now))
 				}
 				if err != nil {
 					return err
@@ -87,6 +83,22 @@ func (s *Service) RotateAgentKey(ctx context.Context, actor journal.Actor, id st
 			},
 		}, nil
 	})
+}
+
+// endOldKeysLate plans for a repeated rotation that asks to end the old key, which the first may not have. Nil means that all is done.
+func (s *Service) endOldKeysLate(actor journal.Actor, a *store.Agent) *reissue {
+	head := s.View().Head
+	superseded, _ := s.Revocations().Find(aip.EntryID{List: aip.SupersededAIDs, ID: a.ID})
+	lost := lostKeys(head, s.Clock.Now()) && superseded.BelowRevision <= head.RevisionFloor
+	p := &reissue{also: func(tx *store.Tx) error { return endOldKeys(tx, actor, a, lost) }}
+	switch {
+	case lost: // only a new revision can supersede the lost ones
+		p.event = actor.Event(journal.EventAgentKeyRotated, a.ID, "")
+		p.edit = func(*aip.AID) error { return nil }
+	case a.Keys[len(a.Keys)-2].Status == aip.StatusRevoked:
+		return nil
+	}
+	return p
 }
 
 func (s *Service) authorizeRotation(assertion *aip.Assertion, a *store.Agent, key aip.PublicKey, repeat bool, routes []string) (*store.Spend, error) {

@@ -19,7 +19,7 @@ func (s *Service) Suspend(ctx context.Context, actor journal.Actor, id, reason s
 	return s.hold(ctx, actor, id, reason, true)
 }
 
-// Reinstate ends a suspension, and vouches for an agent that a restore could not. Repeating it is harmless.
+// Reinstate ends a suspension. For an agent that a restore could not vouch for, the first call only vouches for it.
 func (s *Service) Reinstate(ctx context.Context, actor journal.Actor, id, reason string) (api.Agent, error) {
 	return s.hold(ctx, actor, id, reason, false)
 }
@@ -36,14 +36,16 @@ func (s *Service) hold(ctx context.Context, actor journal.Actor, id, reason stri
 		if a.Status == api.AgentRevoked {
 			return MayIssue(a, tx.Now)
 		}
-		vouches := !held && a.Unvouched
-		if vouches {
+		switch {
+		case !held && a.Unvouched:
+			// This leaves a suspension as it is: the admin may have to set a key or correct the agent before it ends.
 			a.Unvouched = false
 			tx.Append(actor.Event(journal.EventAgentVouched, a.ID, reason))
-		} else if !held && a.Key().Status == aip.StatusRevoked {
+			tx.SaveAgents(a)
+			return nil
+		case !held && a.Key().Status == aip.StatusRevoked:
 			return refusal.New(refusal.Conflict, "key_revoked", "the agent's key is revoked: give it a new one with `registryctl agents rotate-key`")
-		}
-		if a.Held == held && !vouches {
+		case a.Held == held:
 			return nil
 		}
 		a.Held = held

@@ -3,6 +3,7 @@
 package clock
 
 import (
+	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -14,7 +15,7 @@ const Skew = 30 * time.Second
 
 const (
 	// A virtual machine that was paused sees a jump which is right. So one of at most maxBelieved
-	// is believed once it has lasted for probation. A larger one needs a restart, which is a person's word.
+	// is believed once it has lasted for probation, if the witness agrees. A larger one needs a restart, which is a person's word.
 	maxBelieved = 24 * time.Hour
 	probation   = time.Minute
 	// memory is how long a jump that is over still shows in the replica's health.
@@ -23,6 +24,9 @@ const (
 
 // Clock tells the time. It is safe for concurrent use.
 type Clock struct {
+	// Witness is another machine's clock, or nil.
+	Witness func(context.Context) (time.Time, error)
+
 	wall   func() time.Time
 	uptime func(wall time.Time) time.Duration
 	log    *slog.Logger
@@ -97,7 +101,8 @@ func (c *Clock) RanUntil(t time.Time) {
 }
 
 // Watch follows the wall clock's drift, and logs and judges its jumps. Call it several times a second.
-func (c *Clock) Watch() {
+func (c *Clock) Watch(ctx context.Context) {
+	agreed := c.Jump() != 0 && c.witnessAgrees(ctx) // outside the lock, since it may be slow
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if total := slept(); total-c.slept > time.Second { // the monotonic clock stands still while the machine sleeps
@@ -109,7 +114,7 @@ func (c *Clock) Watch() {
 	sighted := time.Duration(c.sighted.Swap(0))
 	switch {
 	case r.jump != 0:
-		c.judge(r)
+		c.judge(r, agreed)
 		return
 	case c.jump != 0:
 		c.note("the clock is back from its jump", c.jump, r.uptime)
@@ -127,8 +132,16 @@ func (c *Clock) accept(r reading) {
 	c.jump = 0
 }
 
-func (c *Clock) judge(r reading) {
-	believable := r.jump <= maxBelieved && -r.jump <= max(maxBelieved, c.downtime)
+func (c *Clock) witnessAgrees(ctx context.Context) bool {
+	if c.Witness == nil {
+		return true
+	}
+	theirs, err := c.Witness(ctx)
+	return err == nil && c.wall().Sub(theirs).Abs() <= Skew
+}
+
+func (c *Clock) judge(r reading, agreed bool) {
+	believable := agreed && r.jump <= maxBelieved && -r.jump <= max(maxBelieved, c.downtime)
 	switch {
 	case (r.jump - c.jump).Abs() > Skew:
 		c.jump = r.jump
@@ -140,12 +153,12 @@ func (c *Clock) judge(r reading) {
 	}
 }
 
-// WasAhead records that something is dated at t, in the future: some replica's clock is ahead, or was.
+// WasAhead records that something is dated at t, in the future: this clock is behind, or some replica's was ahead.
 func (c *Clock) WasAhead(what string, t time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	r := c.read()
-	c.note("a clock was ahead, and "+what, t.Sub(r.expected), r.uptime)
+	c.note("this clock is behind, or one was ahead: "+what, t.Sub(r.expected), r.uptime)
 }
 
 func (c *Clock) note(message string, by, uptime time.Duration) {

@@ -1,6 +1,7 @@
 package clock
 
 import (
+	"context"
 	"log/slog"
 	"testing"
 	"time"
@@ -22,10 +23,10 @@ func newMachine() *machine {
 }
 
 func (m *machine) run(d time.Duration) {
-	m.Watch()
+	m.Watch(context.Background())
 	m.wall = m.wall.Add(d)
 	m.uptime += d
-	m.Watch()
+	m.Watch(context.Background())
 }
 
 func TestWhichJumpsAreBelieved(t *testing.T) {
@@ -92,5 +93,17 @@ func TestAnotherJumpRestartsTheProbation(t *testing.T) {
 	}
 	if m.Jump() != 3*time.Hour {
 		t.Fatalf("the jump is %v", m.Jump())
+	}
+}
+
+func TestAJumpIsNotBelievedAgainstTheWitness(t *testing.T) {
+	m := newMachine()
+	m.wall = m.wall.Add(time.Hour)
+	for _, behind := range []time.Duration{time.Hour, 0} {
+		m.Witness = func(context.Context) (time.Time, error) { return m.wall.Add(-behind), nil }
+		m.run(10 * probation)
+		if m.Jump() != behind {
+			t.Fatalf("with the witness %v behind, the jump is %v", behind, m.Jump())
+		}
 	}
 }

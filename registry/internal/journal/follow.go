@@ -41,7 +41,7 @@ func (m *Mirror) Follow(ctx context.Context) {
 		case <-hints:
 		case <-ticker.C:
 		}
-		m.Clock.Watch()
+		m.Clock.Watch(ctx)
 		err := m.Confirm(ctx)
 		if err != nil && !errors.Is(err, store.ErrBusy) && !errors.Is(err, errRewound) {
 			m.Store.Reconnect() // one broken connection is no outage, and the others are likely broken too

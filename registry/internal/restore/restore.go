@@ -68,6 +68,7 @@ func (s *Service) Restore(ctx context.Context, in Restoration) (out Restored, er
 			return out, refusal.New(refusal.Conflict, "replica_running", "a replica is serving from this database, so the list was not applied: stop every replica, or check --database-url")
 		}
 	}
+	listChanged := list.Version != s.View().Head.ListVersion // since the backup
 	if err := s.Commit(ctx, journal.Local, func(tx *store.Tx) error { return s.beginRestore(tx, list) }); err != nil {
 		return out, err
 	}
@@ -81,8 +82,10 @@ func (s *Service) Restore(ctx context.Context, in Restoration) (out Restored, er
 		}
 	}
 	// An entry stays until its agent's last AID has expired. For one that expired before the list last changed, silence proves nothing.
-	if err := s.Store.MarkUnvouched(ctx, list.LastUpdated); err != nil {
-		return out, err
+	if listChanged {
+		if err := s.Store.MarkUnvouched(ctx, list.LastUpdated); err != nil {
+			return out, err
+		}
 	}
 	unvouched, err := s.Store.CountAgents(ctx, store.AgentQuery{AgentFilter: api.AgentFilter{Unvouched: true}})
 	if err != nil {

@@ -26,9 +26,23 @@ func CoverAIDs(tx *store.Tx, a *store.Agent) time.Time {
 
 // CoverTokens returns how long an entry about tokens is needed: until all that were issued so far have expired.
 func CoverTokens(tx *store.Tx) (time.Time, error) {
-	// Tokens are not recorded, but each spent an assertion. One that expires too late shows that a clock was ahead then.
-	ahead, err := tx.LastAssertionExpiry(tx.Now.Add(aip.MaxAssertionLife + clock.Skew))
-	return clock.Later(tx.Now, ahead).Add(tx.Head.TokenTTL + Margin), err
+	horizon, err := tx.TokenHorizon() // later than our clock would make it, if the issuer's was ahead
+	return clock.Later(tx.Now.Add(tx.Head.TokenTTL), horizon).Add(Margin), err
+}
+
+// NoteToken must succeed before a token is handed out, so that CoverTokens covers it whatever a clock does later.
+// Tokens are not recorded one by one: this writes a time beyond them all, once in some seconds.
+func (l *List) NoteToken(ctx context.Context, expires time.Time) error {
+	const step = 10 * time.Second
+	if expires.Unix() <= l.tokenHorizon.Load() {
+		return nil
+	}
+	horizon := expires.Truncate(step).Add(step)
+	err := l.Store.NoteTokenHorizon(ctx, horizon)
+	if err == nil {
+		l.tokenHorizon.Store(horizon.Unix())
+	}
+	return err
 }
 
 // AddOnce lists id with the event's reason and journals that, unless it was ever listed.

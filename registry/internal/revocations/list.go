@@ -24,7 +24,8 @@ type List struct {
 	*journal.Journal
 	Signing *signing.Service
 
-	lists listCache
+	lists        listCache
+	tokenHorizon atomic.Int64 // one that this replica has noted, in Unix seconds
 }
 
 // FullList is the since that asks for the whole revocation list.

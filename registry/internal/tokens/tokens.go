@@ -80,6 +80,9 @@ func (s *Service) IssueToken(ctx context.Context, req TokenRequest) (api.TokenRe
 	} else if !fresh {
 		return api.TokenResponse{}, refusal.ErrReplayed
 	}
+	if err := s.List.NoteToken(ctx, token.ExpiresAt); err != nil {
+		return api.TokenResponse{}, err
+	}
 	err = s.RetryStale(ctx, func() (err error) {
 		if response.AccessToken, err = token.Sign(s.Signing.Signer(ctx, s.View().Keys, aip.PurposeToken)); err != nil {
 			return err
