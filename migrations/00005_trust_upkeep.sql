@@ -1,5 +1,3 @@
--- +goose Up
-
 -- Replicas of the release before keep working on this schema, so it only adds.
 
 ALTER TABLE head
@@ -27,7 +25,6 @@ CREATE INDEX agent_keys_archive ON agent_keys (agent, position) WHERE position I
 UPDATE agents SET key_deadline = '9999-01-01Z' WHERE octet_length(keys) > 4096;
 
 -- Restores used to mark a key as revoked when it had only been rotated away, and revoking it then did nothing.
--- +goose StatementBegin
 DO $$
 DECLARE rotated record;
 BEGIN
@@ -43,7 +40,6 @@ BEGIN
         WHERE id = rotated.agent AND substr(keys, strpos(keys, rotated.thumbprint), 400) LIKE '%"revoked"%';
     END LOOP;
 END $$;
--- +goose StatementEnd
 
 -- An entry that left the list before its time, because a clock was wrong, comes back. A suspension that ended has no such time.
 UPDATE revocations r SET needed_until = NULL

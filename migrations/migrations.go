@@ -3,7 +3,7 @@ package migrations
 
 import "embed"
 
-// Files holds the goose migrations.
+// Files holds the migrations, each named for its number.
 //
 //go:embed *.sql
 var Files embed.FS

@@ -65,6 +65,7 @@ type (
 		RetireKey(ctx context.Context, actor Actor, kid string, req api.RetireKey) (api.KeyChange, error)
 		RevokeKey(ctx context.Context, actor Actor, req api.RevokeKey) (api.KeyChange, error)
 		Reseal(ctx context.Context, newKeyFile string) (count int, err error)
+		ChangeMasterKey(ctx context.Context, newKeyFile string) (count int, oldKeyFile string, err error)
 	}
 	accessMethods interface {
 		Authenticate(ctx context.Context, secret string) (*api.Credential, error)
@@ -95,6 +96,7 @@ type (
 	}
 	restoreMethods interface {
 		Restore(ctx context.Context, in Restoration) (out Restored, err error)
+		CheckRestore(ctx context.Context, in Restoration) (out Checked, err error)
 	}
 )
 
@@ -103,6 +105,8 @@ type (
 	Actor = journal.Actor
 	// Activity counts the events of one type in one hour.
 	Activity = store.Activity
+	// Checked reports a CheckRestore.
+	Checked = restore.Checked
 	// Document is a body that is prepared once and served many times.
 	Document = served.Document
 	// Error is a refusal that is fit to show to the caller.

@@ -30,6 +30,8 @@ func (r *Registry) listChores() []*chore {
 		{name: "retire agents' old keys", every: 500 * time.Millisecond, run: r.agents.RetireOldKeys},
 		{name: "tend the revocation list", every: 500 * time.Millisecond, run: r.list.Tend},
 		{name: "sign the full list", every: time.Second, run: r.list.Keeper()},
+		{name: "write to the database", every: 500 * time.Millisecond, run: r.journal.Store.ProbeWrites},
+		{name: "remember the highest version", every: time.Second, run: r.journal.SaveMemory},
 		{name: "sweep nonces", every: 10 * time.Second, run: r.sweep},
 		{name: "free abandoned locks", every: 2 * time.Second, run: r.journal.Store.FreeAbandonedLocks},
 	}

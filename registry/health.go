@@ -17,6 +17,9 @@ func (r *Registry) Health() api.Health {
 	} else if r.log.Stalled() {
 		h.Problems = append(h.Problems, "the transparency log is not growing")
 	}
+	if failure := r.journal.Store.WriteFailure(); failure != nil {
+		h.Problems = append(h.Problems, "the database refuses writes, because "+failure.Why+": revocations, registrations and tokens fail")
+	}
 	if !r.signing.Healthy() {
 		h.Signer = "unavailable"
 		h.Problems = append(h.Problems, "a signing key cannot sign: what needs it fails, and revocations are still recorded")

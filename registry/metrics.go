@@ -44,6 +44,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	one := map[bool]float64{true: 1}
 	v, now := r.journal.View(), r.journal.Clock.Now()
 	gauge("database_up", "Whether the last poll reached a writable database.", one[v.CutOff == nil], nil)
+	gauge("database_writable", "Whether the database has room for writes.", one[r.journal.Store.WriteFailure() == nil], nil)
 	gauge("signer_up", "Whether every active and spare key can sign.", one[r.signing.Healthy()], nil)
 	jumps, _ := r.journal.Clock.Trouble()
 	out <- prometheus.MustNewConstMetric(prometheus.NewDesc("agentroot_clock_jumps_total",

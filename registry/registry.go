@@ -37,6 +37,10 @@ type Config struct {
 	PublicURL string // without a final slash
 	Issuer    string
 
+	// MemoryFile, if set, is where the replica notes the furthest state that it has served.
+	// Open then refuses a database that has lost some of that, until it is restored.
+	MemoryFile string
+
 	MasterKeyFile string
 	Token         *hsm.Token // nil without a PKCS#11 token
 	// Signer and the algorithms apply to new keys. Where empty, a new spare is like the key before it.
@@ -180,6 +184,11 @@ func (r *Registry) checkFitToServe(ctx context.Context) error {
 		return err
 	} else if !fit {
 		return errors.New("the database comes from a backup, and would trust what was revoked since: run `registry restore --revocations FILE` first")
+	}
+	if r.config.MemoryFile != "" {
+		if err := r.journal.Remember(ctx, r.config.MemoryFile); err != nil {
+			return err
+		}
 	}
 	if err := r.signing.Probe(ctx); err != nil {
 		return err

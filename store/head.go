@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/agentroot/agentroot/store/internal/dial"
 )
 
 const channel = "agentroot"
@@ -94,7 +96,7 @@ func (s *Store) Listen(ctx context.Context, hint func()) error {
 		<-ctx.Done()
 		return ctx.Err()
 	}
-	conn, err := pgx.ConnectConfig(ctx, s.core.Config().ConnConfig)
+	conn, err := dial.Connect(ctx, s.core.Config())
 	if err != nil {
 		return classify(err)
 	}

@@ -5,10 +5,7 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
-	"github.com/pressly/goose/v3"
 
-	"github.com/agentroot/agentroot/migrations"
 	"github.com/agentroot/agentroot/test/pgtest"
 )
 
@@ -16,18 +13,11 @@ import (
 func TestMigrationMendsWhatTheFirstReleaseLeft(t *testing.T) {
 	t.Parallel()
 	url := pgtest.URL(t)
-	config, err := pgx.ParseConfig(url)
-	must(t, err)
-	db := stdlib.OpenDB(*config)
-	defer db.Close()
-	provider, err := goose.NewProvider(goose.DialectPostgres, db, migrations.Files)
-	must(t, err)
-	_, err = provider.UpTo(t.Context(), 4)
-	must(t, err)
+	db := pgtest.FirstRelease(t, url)
 
 	const revoked = `{"thumbprint":"%s","public_key":{"kty":"OKP"},"status":"revoked","valid_from":"2026-01-01T00:00:00Z",` +
 		`"deprecated_at":"2026-01-02T00:00:00Z","revoked_at":"2026-01-02T01:00:00Z"}`
-	_, err = db.Exec(fmt.Sprintf(`
+	_, err := db.Exec(t.Context(), fmt.Sprintf(`
 		INSERT INTO agents SELECT id, id, 0, status, false, '', 1, 1, false, 0, now(), now(), keys, NULL, '', '', '' FROM (VALUES
 			('rotated', 'active', '[%s]'), ('robbed', 'active', '[%s,%s]'), ('paused', 'suspended', '[]'), ('long', 'active', repeat(' ', 5000))) v(id, status, keys);
 		INSERT INTO agent_keys VALUES ('k1', 'rotated', true), ('k2', 'robbed', true), ('k3', 'robbed', true);

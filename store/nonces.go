@@ -44,7 +44,7 @@ func (s *Store) spendNonces(ctx context.Context, spends []Spend) ([]bool, error)
 	return column(spends, func(s Spend) bool {
 		defer delete(fresh, s.ID) // of two in one batch, the first wins
 		return fresh[s.ID]
-	}), err
+	}), s.noteWrite(err)
 }
 
 // Spend records nonces, and reports whether all were fresh.

@@ -9,15 +9,18 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/agentroot/agentroot/store/internal/dial"
+	"github.com/agentroot/agentroot/store/internal/schema"
 )
 
-// timeout bounds each call, so that a database that hangs looks like one that is down.
-const timeout = 10 * time.Second
+const timeout = dial.Timeout
 
 // The failures that callers tell apart.
 var (
@@ -38,27 +41,28 @@ type Store struct {
 	heads  *coalescer[struct{}, Head]
 	nonces *coalescer[Spend, bool]
 
+	writeFailure atomic.Pointer[WriteFailure]
+
 	stop    context.CancelFunc
 	workers sync.WaitGroup
 }
 
 // Open connects to a writable server, and migrates it.
 func Open(ctx context.Context, url string) (*Store, error) {
-	config, err := pgxpool.ParseConfig(url)
+	config, err := dial.Parse(url)
 	if err != nil {
-		// pgx's message quotes the URL, and cannot always find the password in a malformed one.
-		return nil, errors.New("the database URL is malformed, or names a file that cannot be read: write it as postgres://user:password@host:5432/database")
+		return nil, err
 	}
-	conn, err := connect(ctx, config.ConnConfig)
+	conn, err := dial.Connect(ctx, config)
 	if err != nil {
-		return nil, fmt.Errorf("connect to the database: %w", err)
+		return nil, err
 	}
 	defer conn.Close(ctx)
 	s := &Store{}
 	if err := s.configure(ctx, conn, config); err != nil {
 		return nil, fmt.Errorf("connect to the database: %w", err)
 	}
-	if err := migrate(ctx, conn, *config.ConnConfig); err != nil {
+	if err := schema.Migrate(ctx, conn); err != nil {
 		return nil, err
 	}
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
@@ -77,25 +81,11 @@ func Open(ctx context.Context, url string) (*Store, error) {
 	return s, nil
 }
 
-// connect sets the defaults of every connection, and makes the first.
-func connect(ctx context.Context, c *pgx.ConnConfig) (*pgx.Conn, error) {
-	c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
-	if c.ConnectTimeout == 0 && strings.HasPrefix(c.Host, "/") && len(c.Fallbacks) == 0 {
-		c.ConnectTimeout = timeout // a local server that is slow to answer is only busy, and there is no other to try
-	} else if c.ConnectTimeout == 0 {
-		c.ConnectTimeout = 2 * time.Second // for each host, so that a silent one leaves time for the next
-	}
-	if c.RuntimeParams["application_name"] == "" {
-		c.RuntimeParams["application_name"] = "agentroot"
-	}
-	return pgx.ConnectConfig(ctx, c)
-}
-
 // configure suits config to the server behind conn.
 func (s *Store) configure(ctx context.Context, conn *pgx.Conn, config *pgxpool.Config) error {
 	var pid int64
 	var encoding string
-	err := conn.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('server_encoding')`, pgx.QueryExecModeExec).Scan(&pid, &encoding)
+	err := conn.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('server_encoding')`).Scan(&pid, &encoding)
 	if err != nil {
 		return err
 	}
@@ -154,7 +144,7 @@ func classify(err error) error {
 	passing := []string{"08", "25", "40", "53", "57", "58"}
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok && cmp.Or(e.SeverityUnlocalized, e.Severity) == "ERROR" &&
 		!slices.ContainsFunc(passing, func(class string) bool { return strings.HasPrefix(e.Code, class) }) {
-		return err
+		return dial.Advise(err)
 	}
 	return fmt.Errorf("%w: %w", ErrUnavailable, err)
 }

@@ -30,7 +30,8 @@ type Tx struct {
 }
 
 // transact runs do in a transaction, and commits it. On nil that is durable.
-func (s *Store) transact(ctx context.Context, now time.Time, do func(*Tx) error) error {
+func (s *Store) transact(ctx context.Context, now time.Time, do func(*Tx) error) (err error) {
+	defer func() { err = s.noteWrite(err) }()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	conn, err := s.writer.Acquire(ctx)

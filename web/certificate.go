@@ -46,6 +46,13 @@ func (c *Certificate) load() error {
 	return nil
 }
 
+// Reload reads the files now. After an error the old pair still serves.
+func (c *Certificate) Reload() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.load()
+}
+
 // get looks at the files at most once a second. While they are half replaced, the old pair serves.
 func (c *Certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	c.mu.Lock()

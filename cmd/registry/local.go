@@ -97,12 +97,13 @@ type resealCmd struct {
 
 func (c *resealCmd) Run(ctx context.Context) error {
 	return c.withRegistry(ctx, 0, func(r *registry.Registry) error {
-		count, err := r.Reseal(ctx, c.NewMasterKeyFile)
+		count, oldKeyFile, err := r.ChangeMasterKey(ctx, c.NewMasterKeyFile)
 		if err != nil {
 			return err
 		}
-		fmt.Printf("Sealed %d keys under the new master key in %s.\nGive every replica that file, and take a new backup: older ones open only with the old key.\n",
-			count, cmp.Or(c.NewMasterKeyFile, c.masterKeyFile()))
+		fmt.Printf("Sealed %d keys under the new master key in %s.\nGive every replica that file, and take a new backup: older ones open only with the old key.\n"+
+			"The old key is in %s. Keep it for as long as those backups, apart from them.\n",
+			count, cmp.Or(c.NewMasterKeyFile, c.masterKeyFile()), oldKeyFile)
 		return nil
 	})
 }

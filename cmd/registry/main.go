@@ -16,8 +16,8 @@ type grammar struct {
 	RecoverAdmin recoverAdminCmd `cmd:"" help:"Make a new admin credential, and print it." example:"registry recover-admin"`
 	Reseal       resealCmd       `cmd:"" help:"Seal the software keys under a new master key." example:"registry reseal"`
 	ImportKey    importKeyCmd    `cmd:"" help:"Make an existing private key the spare of a purpose." example:"registry import-key root.pem --purpose root"`
-	Backup       backupCmd       `cmd:"" help:"Dump the database to a file, while the registry runs or not." example:"registry backup agentroot.dump"`
-	Restore      restoreCmd      `cmd:"" help:"Make a database from a backup safe to serve." example:"registry restore --dump agentroot.dump --revocations revocations.json"`
+	Backup       backupCmd       `cmd:"" help:"Back up the database to a file, while the registry runs or not." example:"registry backup agentroot.dump"`
+	Restore      restoreCmd      `cmd:"" help:"Make a database from a backup safe to serve." example:"registry restore --dump agentroot.dump --revocations revocations.json\nregistry restore --check --dump agentroot.dump"`
 	Version      versionCmd      `cmd:"" help:"Show the version." example:"registry version"`
 	Completion   cli.Completion  `cmd:"" help:"Print a shell's completion script." example:"source <(registry completion bash)"`
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/internal/terminal"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -14,7 +15,7 @@ import (
 )
 
 type backupCmd struct {
-	File string `arg:"" type:"path" help:"The dump to write, in pg_dump's custom format. It is never overwritten."`
+	File string `arg:"" type:"path" help:"The backup to write. It is never overwritten."`
 	storageFlags
 }
 
@@ -33,10 +34,11 @@ func (c *backupCmd) Run(ctx context.Context) error {
 }
 
 type restoreCmd struct {
-	Revocations     string `required:"" placeholder:"FILE" help:"The newest full revocation list that you have. It may have expired."`
+	Revocations     string `placeholder:"FILE" help:"The newest full revocation list that you have. It may have expired. Only --check can do without."`
 	Dump            string `placeholder:"FILE" help:"Load this backup into the empty database first."`
 	JWKS            string `name:"jwks" placeholder:"FILE" help:"The JWKS that was saved with the list. It shows what became of the backup's keys."`
 	KeepCredentials bool   `help:"Leave the backup's credentials working, although some may have been revoked since."`
+	Check           bool   `help:"Only prove that --dump, the master key and any list fit together, in a throwaway database. Nothing else is touched."`
 	storageFlags
 	tokenFlags
 	policyFlags
@@ -45,9 +47,15 @@ type restoreCmd struct {
 func (c *restoreCmd) Run(ctx context.Context) (err error) {
 	r := localResources()
 	defer r.close()
+	if c.Revocations == "" && !c.Check {
+		return cli.Usagef("missing flags: --revocations=FILE")
+	}
 	in, err := c.read()
 	if err != nil {
 		return err
+	}
+	if c.Check {
+		return c.check(ctx, r, in)
 	}
 	config := c.config(r)
 	if config.Token, err = c.open(r); err != nil {
@@ -115,6 +123,9 @@ func (c *restoreCmd) load(ctx context.Context, r *resources) (string, error) {
 func (c *restoreCmd) read() (in registry.Restoration, err error) {
 	in.KeepCredentials = c.KeepCredentials
 	in.Exclusive = c.DatabaseURL == "" // the data directory's lock shuts out every replica
+	if c.Revocations == "" {
+		return in, nil
+	}
 	if in.List, err = textfile.ReadLarge(c.Revocations); err != nil || c.JWKS == "" {
 		return in, err
 	}

@@ -5,11 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"runtime"
 	"strings"
+	"syscall"
 
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/protocol/peac"
@@ -56,6 +59,7 @@ func (c *serveCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	defer reloadOnHangUp(certificate, r.log)()
 	if err := c.lock(r); err != nil {
 		return err
 	}
@@ -99,6 +103,28 @@ func (c *serveCmd) certificate(r *resources) (*web.Certificate, error) {
 	return web.LoadCertificate(c.TLSCert, c.TLSKey, r.log)
 }
 
+// reloadOnHangUp answers SIGHUP, which would otherwise end the process, until the result is called.
+func reloadOnHangUp(certificate *web.Certificate, log *slog.Logger) (stop func()) {
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	go func() {
+		for range hangUps {
+			if certificate == nil {
+				log.Info("SIGHUP: there are no TLS files to read again")
+			} else if err := certificate.Reload(); err != nil {
+				log.Error("SIGHUP: the TLS files cannot be used, so the old certificate stays", "error", err)
+			} else {
+				log.Info("SIGHUP: read the TLS files again")
+			}
+		}
+	}()
+	return func() {
+		signal.Ignore(syscall.SIGHUP) // the private database has yet to stop
+		signal.Stop(hangUps)
+		close(hangUps)
+	}
+}
+
 func (c *serveCmd) listen() (net.Listener, error) {
 	address, err := net.ResolveTCPAddr("tcp", c.Listen)
 	if err != nil {
@@ -117,6 +143,7 @@ func (c *serveCmd) listen() (net.Listener, error) {
 
 func (c *serveCmd) openRegistry(ctx context.Context, r *resources, local string) (_ *registry.Registry, err error) {
 	config, dir := c.config(r), dataDir(c.DataDir)
+	config.MemoryFile = dir.path("highest-version")
 	config.RequireKeyProof = c.RequireKeyProof
 	if config.PEACMethods, err = peac.ParseMethods(c.PEACMethods...); err != nil {
 		return nil, cli.Usagef("--peac-methods: %w", err)

@@ -214,7 +214,7 @@ func TestReplicasStartTogetherAndNeverMakeASecondRoot(t *testing.T) {
 	conn, err := pgx.Connect(t.Context(), database)
 	must(t, err)
 	defer conn.Close(t.Context())
-	_, err = conn.Exec(t.Context(), `INSERT INTO goose_db_version (version_id, is_applied) VALUES (9999, true)`)
+	_, err = conn.Exec(t.Context(), `UPDATE agentroot_schema SET version = 9999`)
 	must(t, err)
 	expectExit(t, 1, "upgrade the program", args(0)...)
 }

@@ -1,11 +1,10 @@
 -- Run as agentroot_owner after each `registry migrate` and `registry restore`. It is safe beside running replicas.
+-- It names each table, so that it leaves alone whatever else the schema holds.
+\set ON_ERROR_STOP on
 BEGIN;
-REVOKE ALL ON ALL TABLES IN SCHEMA public FROM agentroot;
-GRANT SELECT ON ALL TABLES IN SCHEMA public TO agentroot;
-GRANT SELECT ON ALL SEQUENCES IN SCHEMA public TO agentroot; -- for `registry backup`
-
-GRANT INSERT ON journal, users TO agentroot;
-GRANT UPDATE ON head, checkpoint TO agentroot;
-GRANT INSERT, UPDATE ON identity, signing_keys, credentials, agents, agent_keys, agent_counts, revocations, tiles, activity TO agentroot;
-GRANT INSERT, UPDATE, DELETE ON nonces, tickets, loose_keys TO agentroot;
+GRANT SELECT ON fit_to_serve TO agentroot;
+GRANT SELECT, INSERT ON journal, users TO agentroot;
+GRANT SELECT, UPDATE ON head, checkpoint TO agentroot;
+GRANT SELECT, INSERT, UPDATE ON identity, signing_keys, credentials, agents, agent_keys, agent_counts, revocations, tiles, activity TO agentroot;
+GRANT SELECT, INSERT, UPDATE, DELETE ON nonces, tickets, loose_keys TO agentroot;
 COMMIT;

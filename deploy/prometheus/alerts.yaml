@@ -17,6 +17,10 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "A replica has no writable database. It serves its last list until --revocations-ttl has passed."}
+      - alert: AgentrootWritesFail
+        expr: agentroot_database_writable == 0
+        labels: {severity: critical}
+        annotations: {summary: "The database refuses writes, so revocations fail. /health says why: most often its disk is full."}
       - alert: AgentrootSignerDown
         expr: agentroot_signer_up == 0
         for: 1m

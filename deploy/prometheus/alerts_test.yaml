@@ -128,3 +128,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "A replica's clock has jumped. The log says how far, and whether it is back."}
+  - interval: 1m
+    input_series:
+      - {series: 'agentroot_database_writable', values: 1x9 0x30}
+    alert_rule_test:
+      - {alertname: AgentrootWritesFail, eval_time: 9m}
+      - alertname: AgentrootWritesFail
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The database refuses writes, so revocations fail. /health says why: most often its disk is full."}

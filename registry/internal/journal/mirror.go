@@ -41,6 +41,7 @@ type Mirror struct {
 	revocations aip.Revocations
 	recent      []store.Revocation // every change after floor, by version
 	floor       int64
+	memory      *memory // nil without a file
 }
 
 // A View is the mirror's summary at one moment. It never changes.
@@ -99,6 +100,7 @@ func (m *Mirror) publish(next View) {
 		next.ListTag = tag
 		next.ListChanged = make(chan struct{})
 	}
+	m.memory.note(next.Head)
 	m.current.Store(&next)
 }
 

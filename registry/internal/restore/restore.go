@@ -100,6 +100,25 @@ func (s *Service) Restore(ctx context.Context, in Restoration) (out Restored, er
 	return out, err
 }
 
+// Checked reports a CheckRestore.
+type Checked struct {
+	SealedKeys int // all of which open
+	TokenKeys  int // which were not looked for
+	Entries    int // on the saved list
+}
+
+// CheckRestore makes the checks on which a Restore could fail, but for those of a PKCS#11 token, and changes nothing. in.List may be nil.
+func (s *Service) CheckRestore(ctx context.Context, in Restoration) (out Checked, err error) {
+	if out.SealedKeys, out.TokenKeys, err = s.Signing.CheckSealed(ctx); err != nil || in.List == nil {
+		return out, err
+	}
+	list, err := s.checkSavedList(in)
+	if err == nil {
+		out.Entries = len(slices.Collect(list.All()))
+	}
+	return out, err
+}
+
 func (s *Service) beginRestore(tx *store.Tx, list *aip.List) error {
 	tx.MarkUnfitToServe()
 	// Versions and revisions rise by less than one a millisecond, so the clock is past all that were given out

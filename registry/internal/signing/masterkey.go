@@ -12,6 +12,7 @@ import (
 
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/registry/internal/journal"
 	"github.com/agentroot/agentroot/registry/internal/refusal"
 	"github.com/agentroot/agentroot/store"
@@ -89,13 +90,59 @@ func (s *Service) software(ctx context.Context) (*hsm.Software, error) {
 	return hsm.NewSoftware(key), nil
 }
 
-// Reseal seals every software key under a new master key, which replaces the old one in its file.
-// If newKeyFile is set, the new key comes from there and the old file stays. It returns the number of keys.
+// Reseal is ChangeMasterKey that returns the number of keys alone.
 func (s *Service) Reseal(ctx context.Context, newKeyFile string) (count int, err error) {
+	count, _, err = s.ChangeMasterKey(ctx, newKeyFile)
+	return count, err
+}
+
+// keepMasterKey copies the master key to a file that is named for it, since earlier backups open with no other.
+func (s *Service) keepMasterKey() (string, error) {
+	key, err := readMasterKey(s.MasterKeyFile)
+	if err != nil {
+		return "", err
+	}
+	path := s.masterKeyPath() + ".old-" + key.Fingerprint()[:8]
+	err = textfile.WriteNew(path, []byte(key.Text()+"\n"), 0o600)
+	if kept, _ := readMasterKey(path); kept != key { // an interrupted run may have left it
+		return "", cmp.Or(err, fmt.Errorf("%s cannot be read back", path))
+	}
+	return path, matchAccess(path, s.MasterKeyFile)
+}
+
+// CheckSealed opens every software key with the master key, and counts them and those on a token.
+func (s *Service) CheckSealed(ctx context.Context) (sealed, onToken int, err error) {
+	software, err := s.software(ctx)
+	if err != nil {
+		return 0, 0, err
+	}
+	for _, key := range s.View().Keys.All {
+		switch {
+		case key.Sealed != nil:
+			if _, err := software.Open(ctx, key.Key); err != nil {
+				return 0, 0, fmt.Errorf("the %s key %s does not open: %w", key.Purpose, key.Kid(), err)
+			}
+			sealed++
+		case key.Status != aip.StatusRetired && key.Status != aip.StatusRevoked:
+			onToken++
+		}
+	}
+	return sealed, onToken, nil
+}
+
+// ChangeMasterKey seals every software key under a new master key, which replaces the old one in its file.
+// If newKeyFile is set, the new key comes from there and the old file stays. It returns the number of keys, and where the old one is.
+func (s *Service) ChangeMasterKey(ctx context.Context, newKeyFile string) (count int, oldKeyFile string, err error) {
+	oldKeyFile = s.MasterKeyFile
 	err = s.changeKeys(ctx, journal.Local, func(c *keyChange) error {
 		old, err := s.software(ctx)
 		if err != nil {
 			return err
+		}
+		if newKeyFile == "" {
+			if oldKeyFile, err = s.keepMasterKey(); err != nil {
+				return err
+			}
 		}
 		// The new key is durable before anything is sealed under it.
 		path := cmp.Or(newKeyFile, s.masterKeyPath()+nextSuffix)
@@ -135,5 +182,5 @@ func (s *Service) Reseal(ctx context.Context, newKeyFile string) (count int, err
 	if err == nil && newKeyFile == "" {
 		_, err = s.software(ctx) // moves the file into place
 	}
-	return count, err
+	return count, oldKeyFile, err
 }

@@ -6,6 +6,8 @@ package redisnonce
 
 import (
 	"context"
+	"crypto/rand"
+	"errors"
 	"fmt"
 	"time"
 
@@ -25,7 +27,16 @@ func New(client redis.Cmdable) *Store { return &Store{client} }
 
 // Spend records nonce, and reports whether it was new.
 func (s *Store) Spend(ctx context.Context, nonce aip.Nonce, now time.Time) (bool, error) {
-	fresh, err := s.client.SetNX(ctx, "aip:nonce:"+nonce.ID, "used", max(nonce.Expires.Sub(now), 0)+margin).Result()
+	key, mark := "aip:nonce:"+nonce.ID, rand.Text()
+	fresh, err := s.client.SetNX(ctx, key, mark, max(nonce.Expires.Sub(now), 0)+margin).Result()
+	if err == nil && !fresh {
+		// The client repeats a command whose answer was lost, and the repeat then finds our own first write.
+		var holder string
+		if holder, err = s.client.Get(ctx, key).Result(); errors.Is(err, redis.Nil) {
+			return false, nil // it has just expired
+		}
+		fresh = holder == mark
+	}
 	if err != nil {
 		return false, fmt.Errorf("recording a nonce in Redis: %w", err)
 	}

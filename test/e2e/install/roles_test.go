@@ -47,7 +47,7 @@ func TestLeastPrivilegeRoles(t *testing.T) {
 	}
 	grant := func(url string) { run(t, checkout, psql(t, url, "-f", "deploy/postgres/grants.sql")) }
 	owner, runtime := makeRoles(t)
-	refused(t, work, local(runtime, "serve", "--listen", harness.FreeAddress(t)), "`registry migrate` as the owner")
+	refused(t, work, local(runtime, "serve", "--listen", harness.FreeAddress(t)), "as the owner of the tables")
 	run(t, work, local(owner, "migrate"))
 	grant(owner)
 
@@ -69,7 +69,7 @@ func TestLeastPrivilegeRoles(t *testing.T) {
 	for _, statement := range []string{"UPDATE journal SET reason = ''", "DELETE FROM journal", "TRUNCATE journal", "DROP TABLE journal",
 		"ALTER TABLE journal DISABLE TRIGGER append_only", "ALTER TABLE agents ADD x int", "DROP FUNCTION refuse_change CASCADE",
 		"CREATE TABLE x ()", "CREATE TEMP TABLE journal ()", "CREATE SCHEMA agentroot", "SET session_replication_role = replica", "SET ROLE agentroot_owner",
-		"DELETE FROM revocations", "DELETE FROM credentials", "DELETE FROM goose_db_version", "INSERT INTO fit_to_serve DEFAULT VALUES"} {
+		"DELETE FROM revocations", "DELETE FROM credentials", "DELETE FROM agentroot_schema", "INSERT INTO fit_to_serve DEFAULT VALUES"} {
 		refused(t, work, psql(t, runtime, "-c", statement), "42501")
 	}
 
