@@ -1,7 +1,9 @@
 package keys_test
 
 import (
+	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +14,7 @@ import (
 	"github.com/agentroot/agentroot/hsm"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/coretest"
 	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/hsmtest"
 	"github.com/agentroot/agentroot/test/pgtest"
@@ -31,8 +34,6 @@ func run(t *testing.T, cmd *exec.Cmd) string {
 	}
 	return string(out)
 }
-
-func lines(text string) []string { return strings.Split(text, "\n") }
 
 func write(t *testing.T, text string) string {
 	path := filepath.Join(t.TempDir(), "file")
@@ -57,38 +58,38 @@ func TestProcessesShareAToken(t *testing.T) {
 	first, o := serve(t, flags...)
 	tidy := func() {
 		t.Helper()
-		becomes(t, "loose keys", func() int { return o.count("loose_keys") }, 0)
-		equal(t, "objects on the token", objects(token), 2*len(o.column(liveHandles)))
+		becomes(t, "loose keys", func() int { return o.db.Count("loose_keys") }, 0)
+		equal(t, "objects on the token", objects(token), 2*len(o.db.LiveHandles()))
 	}
 
 	// A crash between making a key and committing it.
-	undo := o.inject("crash", "BEFORE INSERT ON signing_keys FOR EACH ROW", stall)
-	open := o.shutGate()
+	undo := o.db.Inject("crash", "BEFORE INSERT ON signing_keys FOR EACH ROW", coretest.WaitAtGate)
+	open := o.db.ShutGate()
 	result := make(chan error, 1)
-	go func() { result <- o.tryRotate(root) }()
-	o.awaitStall()
+	go func() { result <- o.rotate(root) }()
+	o.db.AwaitStall()
 	first.Kill()
 	open()
 	undo()
 	equal(t, "the rotation failed", <-result != nil, true)
 	equal(t, "objects on the token", objects(token), 12)
-	o.sql(`UPDATE loose_keys SET noted_at = noted_at - interval '1 minute'; DELETE FROM tickets`)
+	o.db.SQL(`UPDATE loose_keys SET noted_at = noted_at - interval '1 minute'; DELETE FROM tickets`)
 	first.Start(t)
 	tidy()
 
 	// Both see each rotation fall due at the same moment, and one key is made for it.
 	second := first.Replica(t)
-	o.sql(`CREATE TABLE drafts (handle text)`)
-	o.inject("witness", "AFTER INSERT ON loose_keys FOR EACH ROW", `INSERT INTO drafts VALUES (NEW.handle); PERFORM pg_sleep(0.3)`)
+	o.db.SQL(`CREATE TABLE drafts (handle text)`)
+	o.db.Inject("witness", "AFTER INSERT ON loose_keys FOR EACH ROW", `INSERT INTO drafts VALUES (NEW.handle); PERFORM pg_sleep(0.3)`)
 	for range 2 {
 		spare := o.spare(aip.PurposeToken)
-		o.sql(`UPDATE head SET keys_version = keys_version + 1; NOTIFY agentroot;
+		o.db.SQL(`UPDATE head SET keys_version = keys_version + 1; NOTIFY agentroot;
 			UPDATE signing_keys SET activated_at = now() - interval '8 days' WHERE purpose = 'token' AND status = 'active'`)
-		o.awaitStatus(spare.Kid, aip.StatusActive)
+		becomes(t, "the active key", func() string { return o.active(aip.PurposeToken).Kid }, spare.Kid)
 	}
 	tidy()
-	equal(t, "keys made", o.count("drafts"), 2)
-	connect(t, second.URL, second.Admin, o.db.Config().ConnString()).rotate(aip.PurposeToken)
+	equal(t, "keys made", o.db.Count("drafts"), 2)
+	must(t, connect(t, second.URL, second.Admin, o.db.Config().ConnString()).rotate(aip.PurposeToken))
 }
 
 func TestTokenWithoutEdDSA(t *testing.T) {
@@ -113,9 +114,14 @@ func TestTokenWithoutEdDSA(t *testing.T) {
 	admin, err := os.ReadFile(filepath.Join(dir, "admin.credential"))
 	must(t, err)
 	o := connect(t, "http://"+address, strings.TrimSpace(string(admin)), database)
-	o.register("agent")
+	must(t, coretest.Err(o.register("agent")))
 	o.lookUp("agent")
-	refused(t, errOf(o.PrepareKey(o.ctx, api.PrepareKey{Purpose: root, Algorithm: aip.Ed25519})), 400, "algorithm_unsupported", "ecdsa-p256")
-	equal(t, "loose keys", o.count("loose_keys"), 0)
+	_, err = o.PrepareKey(o.ctx, api.PrepareKey{Purpose: root, Algorithm: aip.Ed25519})
+	problem, ok := errors.AsType[*api.Problem](err)
+	if !ok || problem.Status != http.StatusBadRequest || problem.Code != "algorithm_unsupported" {
+		t.Fatalf("got %#v, want 400 algorithm_unsupported", err)
+	}
+	contains(t, problem.Detail, "ecdsa-p256")
+	equal(t, "loose keys", o.db.Count("loose_keys"), 0)
 	equal(t, "objects on the token", objects(token), 8)
 }

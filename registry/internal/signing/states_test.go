@@ -1,4 +1,4 @@
-package keys_test
+package signing_test
 
 import (
 	"errors"
@@ -12,9 +12,10 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry"
+	"github.com/agentroot/agentroot/test/coretest"
 )
 
 // legal is PEAC's state machine. An unused spare may also retire, and a retired key be revoked.
@@ -26,27 +27,19 @@ var legal = map[string][]string{
 	"retired":    {"revoked"},
 }
 
-func addKey(purpose, status string) string {
-	private, _ := jose.Generate(aip.Ed25519)
-	public, _ := jose.NewPublicKey(private.Public())
-	return fmt.Sprintf(`INSERT INTO signing_keys (kid, purpose, status, public_key, signer, handle, created_at, eligible_at)
-		VALUES ('%s', '%s', '%s', '\x%x', 'pkcs11', '', now(), now())`, public.Thumbprint(), purpose, status, public.DER())
-}
-
-func addSpare(purpose string) string { return addKey(purpose, "pending") }
-
 func TestDatabaseEnforcesTheStates(t *testing.T) {
 	t.Parallel()
-	o := start(t)
-	o.rotate(root)
-	o.prepare(api.PrepareKey{Purpose: root})
-	o.revoke(o.spare(root).Kid) // now a root is in each state
-	o.replica.Stop()
+	r := coretest.New(t)
+	db := r.DB()
+	r.OK(r.ForceRotation(root))
+	r.OK(r.PrepareSpare(api.PrepareKey{Purpose: root}))
+	r.OK(r.Compromise(r.Spare(root).Kid)) // now a root is in each state
+	r.Stop()
 	attempt := func(statements string) string {
-		tx, err := o.db.Begin(o.ctx)
-		must(t, err)
-		defer func() { must(t, tx.Rollback(o.ctx)) }()
-		if _, err := tx.Exec(o.ctx, statements+"; SET CONSTRAINTS ALL IMMEDIATE"); err != nil {
+		tx, err := db.Begin(t.Context())
+		r.OK(err)
+		defer func() { r.OK(tx.Rollback(t.Context())) }()
+		if _, err := tx.Exec(t.Context(), statements+"; SET CONSTRAINTS ALL IMMEDIATE"); err != nil {
 			refusal, _ := errors.AsType[*pgconn.PgError](err)
 			return refusal.Message
 		}
@@ -56,22 +49,23 @@ func TestDatabaseEnforcesTheStates(t *testing.T) {
 		return fmt.Sprintf(`UPDATE signing_keys SET status = '%s', sealed = CASE WHEN '%[1]s' NOT IN ('retired', 'revoked') THEN '\x01'::bytea END
 			WHERE purpose = 'root' AND status = '%s'`, to, from)
 	}
+	addSpare := insertKey("root", "pending")
 	states := []string{"pending", "active", "deprecated", "retired", "revoked"}
 	for _, from := range states {
 		for _, to := range states {
 			illegal := from != to && !slices.Contains(legal[from], to)
-			equal(t, from+" to "+to+" is illegal", strings.Contains(attempt(move(from, to)), "cannot go from"), illegal)
+			r.Is(from+" to "+to+" is illegal", strings.Contains(attempt(move(from, to)), "cannot go from"), illegal)
 		}
 	}
 	for statements, want := range map[string]string{
-		move("active", "deprecated") + ";" + move("pending", "active") + ";" + addSpare("root"): "allowed",
+		move("active", "deprecated") + ";" + move("pending", "active") + ";" + addSpare: "allowed",
 
-		move("pending", "active") + ";" + addSpare("root"): "one_active_and_one_spare",
-		addSpare("root"):             "one_active_and_one_spare",
-		move("active", "deprecated"): "needs an active key",
-		move("active", "revoked"):    "needs an active key",
-		move("pending", "retired"):   "and a spare",
-		addKey("root", "deprecated"): "starts as pending",
+		move("pending", "active") + ";" + addSpare: "one_active_and_one_spare",
+		addSpare:                        "one_active_and_one_spare",
+		move("active", "deprecated"):    "needs an active key",
+		move("active", "revoked"):       "needs an active key",
+		move("pending", "retired"):      "and a spare",
+		insertKey("root", "deprecated"): "starts as pending",
 
 		`UPDATE signing_keys SET status = 'retired' WHERE status = 'deprecated'`: "private_half_only_while_alive",
 		`UPDATE signing_keys SET retiring = true WHERE status = 'active'`:        "check constraint",
@@ -80,16 +74,19 @@ func TestDatabaseEnforcesTheStates(t *testing.T) {
 		`DELETE FROM signing_keys WHERE status = 'active'`:                       "signing_keys",
 		`TRUNCATE signing_keys`: "signing_keys",
 	} {
-		contains(t, attempt(statements), want)
+		if got := attempt(statements); !strings.Contains(got, want) {
+			t.Errorf("%s: got %q, want %q", statements, got, want)
+		}
 	}
 }
 
 func TestRandomOperationsKeepTheStates(t *testing.T) {
 	t.Parallel()
-	a := start(t)
-	replicas := []*operator{a, a.sibling()}
+	a := coretest.New(t)
+	db := a.DB()
+	replicas := []*coretest.Replica{a, a.Sibling()}
 	// The database's own guards go, so that they cannot cover for the code. A witness takes their place.
-	a.sql(`DROP TRIGGER legal_transition ON signing_keys; DROP TRIGGER always_covered ON signing_keys; DROP INDEX one_active_and_one_spare;
+	db.SQL(`DROP TRIGGER legal_transition ON signing_keys; DROP TRIGGER always_covered ON signing_keys; DROP INDEX one_active_and_one_spare;
 		CREATE TABLE moves (move text); CREATE TABLE commits (live text);
 		CREATE FUNCTION witness() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
 			INSERT INTO moves SELECT coalesce(OLD.status, '') || '>' || NEW.status WHERE OLD.status IS DISTINCT FROM NEW.status;
@@ -98,44 +95,49 @@ func TestRandomOperationsKeepTheStates(t *testing.T) {
 		CREATE CONSTRAINT TRIGGER witness AFTER INSERT OR UPDATE ON signing_keys DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION witness()`)
 
 	random := rand.New(rand.NewPCG(3, 6))
-	draw := func(o *operator, keys []api.Key) func() error {
+	draw := func(r *coretest.Replica, keys []api.Key) func() error {
 		purpose, force := []aip.Purpose{root, aip.PurposeToken}[random.IntN(2)], random.IntN(3) > 0
 		kid := keys[len(keys)-1-int(random.Float64()*float64(min(len(keys), 12)))].Kid
 		algorithm := []aip.Algorithm{"", aip.Ed25519, aip.P256}[random.IntN(3)]
 		leap := []time.Duration{time.Minute, 6 * time.Minute, 8 * day, 400 * day}[random.IntN(4)]
 		return []func() error{
+			func() error { return r.PrepareSpare(api.PrepareKey{Purpose: purpose, Algorithm: algorithm}) },
 			func() error {
-				return errOf(o.PrepareKey(o.ctx, api.PrepareKey{Purpose: purpose, Algorithm: algorithm}))
+				return coretest.Err(r.RotateKey(t.Context(), r.Admin, api.RotateKey{Purpose: purpose, Force: force}))
 			},
-			func() error { return errOf(o.RotateKey(o.ctx, api.RotateKey{Purpose: purpose, Force: force})) },
-			func() error { return errOf(o.RetireKey(o.ctx, kid, api.RetireKey{Force: force})) },
-			func() error { return o.tryRevoke(kid, !force) },
-			func() error { o.replica.Advance(leap); return nil },
+			func() error { return retire(r, kid, api.RetireKey{Force: force}) },
+			func() error {
+				if force {
+					return r.Compromise(kid)
+				}
+				return revokeFresh(r, kid)
+			},
+			func() error { r.Advance(leap); return nil },
 		}[random.IntN(5)]
 	}
 	for range 60 {
-		keys := a.keys(func(api.Key) bool { return true })
+		keys, err := a.Keys(t.Context())
+		a.OK(err)
 		var both sync.WaitGroup
-		for _, o := range replicas {
-			operation := draw(o, keys)
+		for _, r := range replicas {
+			operation := draw(r, keys)
 			both.Go(func() {
-				err := operation()
-				if problem, ok := errors.AsType[*api.Problem](err); err != nil && (!ok || problem.Status != 409) {
+				if err := operation(); err != nil && registry.Explain(err).Kind != registry.Conflict {
 					t.Error(err)
 				}
 			})
 		}
 		both.Wait()
 		var active []aip.Purpose
-		for _, key := range replicas[random.IntN(2)].trust().Keys {
+		for _, key := range replicas[random.IntN(2)].Trust().Keys {
 			if key.Status == aip.StatusActive {
 				active = append(active, key.Purpose)
 			}
 		}
-		equal(t, "active keys in the JWKS", fmt.Sprint(slices.Sorted(slices.Values(active))), "[root token]")
+		a.Is("active keys in the JWKS", slices.Sorted(slices.Values(active)), "[root token]")
 	}
-	equal(t, "live keys at each commit", fmt.Sprint(a.column(`SELECT DISTINCT coalesce(live, 'none') FROM commits`)), "[active pending]")
-	moves := a.column(`SELECT DISTINCT move FROM moves`)
+	a.Is("live keys at each commit", db.Column(`SELECT DISTINCT coalesce(live, 'none') FROM commits`), "[active pending]")
+	moves := db.Column(`SELECT DISTINCT move FROM moves`)
 	for _, move := range moves {
 		if from, to, _ := strings.Cut(move, ">"); !slices.Contains(legal[from], to) {
 			t.Errorf("a key went from %q to %s", from, to)
