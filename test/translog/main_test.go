@@ -2,30 +2,23 @@
 package translog_test
 
 import (
-	"context"
 	"io"
 	"net/http"
 	"os"
 	"testing"
-	"time"
 
-	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/test/coretest"
 	"github.com/agentroot/agentroot/test/harness"
-	"github.com/agentroot/agentroot/test/hsmtest"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
-func TestMain(m *testing.M) {
-	code := registrytest.Main(m)
-	hsmtest.Cleanup()
-	os.Exit(code)
-}
+func TestMain(m *testing.M) { os.Exit(registrytest.Main(m)) }
 
 var newRegistry = registrytest.New
 
@@ -35,15 +28,6 @@ func must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
-}
-
-func eventually(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("timed out waiting until %s", what)
-		}
-	}
 }
 
 func admin(r *registrytest.Replica) *client.Client {
@@ -71,20 +55,17 @@ func addEvents(t *testing.T, r *registrytest.Replica, prefix string, n int) {
 	}
 }
 
-// settle waits until a checkpoint covers the whole journal, and returns its size.
+// settle grows the tree until a checkpoint covers the whole journal, and returns its size.
 func settle(t *testing.T, r *registrytest.Replica) (size int64) {
 	t.Helper()
-	db := superuser(t, r)
-	eventually(t, "the checkpoint covers the journal", func() bool {
-		return db.QueryRow(t.Context(), `SELECT size FROM head JOIN checkpoint USING (size) WHERE note <> ''`).Scan(&size) == nil
+	db := coretest.OpenDB(t, r.Options.DatabaseURL)
+	harness.Eventually(t, "a checkpoint over the journal", func() error {
+		if err := r.Registry.RunChores(t.Context()); err != nil {
+			return err
+		}
+		return db.QueryRow(t.Context(), `SELECT size FROM head JOIN checkpoint USING (size) WHERE note <> ''`).Scan(&size)
 	})
 	return size
-}
-
-func superuser(t *testing.T, r *registrytest.Replica) *pgx.Conn {
-	db := must(pgx.Connect(t.Context(), r.Options.DatabaseURL))
-	t.Cleanup(func() { db.Close(context.Background()) })
-	return db
 }
 
 // get follows no redirect, and sends the path as it is spelled.

@@ -14,6 +14,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/translog"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/test/coretest"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
@@ -57,7 +58,7 @@ func TestTheVerifierDemandsAProof(t *testing.T) {
 	expect("a proxy's 404", v, bot.AID, key, verifier.ErrUnavailable)
 	proofs.Store(nil)
 
-	must(superuser(t, r).Exec(t.Context(), `SET session_replication_role = replica; DELETE FROM journal WHERE subject = 'other'`))
+	coretest.OpenDB(t, r.Options.DatabaseURL).SQL(`SET session_replication_role = replica; DELETE FROM journal WHERE subject = 'other'`)
 	expect("a signed AID that the log lacks", v, other.AID, key, translog.NotLogged)
 
 	offline := must(verifier.Offline(must(c.JWKS(t.Context())), must(c.Revocations(t.Context())), ""))
