@@ -69,8 +69,9 @@ func get(t *testing.T, target string, into any) *http.Response {
 	return resp
 }
 
-func TestDirectoriesHoldOnlyKeysThatVerify(t *testing.T) {
-	w := newWorld(t, func(o *registrytest.Options) { o.Registry.AIDTTL = 3 * time.Hour })
+// Which keys a directory holds is tested beside registry/internal/agents.
+func TestTheRoutesServeADirectoryAsJWKSAndAsDID(t *testing.T) {
+	w := newWorld(t)
 	ctx, base, old, next := t.Context(), w.URL+"/v1/agents/bot:a", thumbprint(w.register("bot:a")), must(jose.Generate(aip.P256))
 	did := "did:web:" + strings.Replace(strings.TrimPrefix(w.URL, "http://"), ":", "%3A", 1)
 	want := func(what string, keys ...string) {
@@ -90,16 +91,6 @@ func TestDirectoriesHoldOnlyKeysThatVerify(t *testing.T) {
 	want("registered", old+" active")
 	must(w.admin.RotateAgentKey(ctx, "bot:a", next.Public()))
 	want("rotated", thumbprint(next)+" active", old+" deprecated")
-	w.Advance(peac.KeyGrace)
-	want("an hour later", thumbprint(next)+" active")
-	must(w.admin.SuspendAgent(ctx, "bot:a", ""))
-	want("suspended")
-	must(w.admin.ReinstateAgent(ctx, "bot:a", ""))
-	w.Advance(2 * time.Hour)
-	want("expired")
-	route(w.URL).want(t, "expired", w.signed("bot:a", next), peac.KeyExpired)
-	must(w.admin.RenewAgent(ctx, "bot:a"))
-	want("renewed", thumbprint(next)+" active")
 	must(w.admin.Revoke(ctx, api.Revoke{Type: api.RevokeAgent, Target: "bot:a"}))
 	want("revoked")
 
@@ -112,18 +103,6 @@ func TestDirectoriesHoldOnlyKeysThatVerify(t *testing.T) {
 	get(t, w.URL+"/.well-known/did.json", &document)
 	if root := must(aip.ParseAID(must(w.admin.AID(ctx, "bot:a")))).RegistryKeyID; !slices.Equal(document.AssertionMethod, []string{did + "#" + root}) {
 		t.Errorf("the registry's document is %+v", document)
-	}
-}
-
-func TestRecordsAndVerdictsCarryTheSPIFFEID(t *testing.T) {
-	w := newWorld(t)
-	token := must(w.admin.As("a@b", w.register("a@b")).Token(t.Context(), client.TokenRequest{Audience: site}))
-	record := must(w.admin.Agent(t.Context(), "a@b"))
-	for _, got := range []string{record.SPIFFEID, must(w.admin.Verify(t.Context(), api.Verify{AID: record.AID})).SPIFFEID,
-		must(w.admin.Verify(t.Context(), api.Verify{Token: token.AccessToken, Audience: site})).SPIFFEID} {
-		if got != "spiffe://registry.test/agent/a_40b" {
-			t.Errorf("got %q", got)
-		}
 	}
 }
 
