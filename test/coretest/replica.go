@@ -143,7 +143,7 @@ func (r *Replica) Done(_ any, err error) {
 func Err(_ any, err error) error { return err }
 
 // Refused demands a refusal of that kind and code, whose detail has all of the parts.
-func (r *Replica) Refused(err error, kind registry.Kind, code string, parts ...string) *registry.Error {
+func (r *Replica) Refused(err error, kind registry.Kind, code string, parts ...string) registry.Error {
 	r.T.Helper()
 	if err == nil {
 		r.T.Fatalf("it succeeded, want %s", code)
@@ -156,7 +156,7 @@ func (r *Replica) Refused(err error, kind registry.Kind, code string, parts ...s
 	if !matches {
 		r.T.Errorf("got %s of kind %d (%v), want %s of kind %d with %q", refusal.Code, refusal.Kind, err, code, kind, parts)
 	}
-	return refusal
+	return *refusal
 }
 
 // Is compares by printed form, so that numbers, named strings and slices need no conversion.

@@ -65,7 +65,12 @@ func TestResealBesideRunningReplicas(t *testing.T) {
 	}
 	db.SQL(`CREATE TABLE before AS SELECT sealed FROM signing_keys`)
 
-	contains(t, run(t, local(b, "reseal")), "Sealed 5 keys")
+	said := run(t, local(b, "reseal"))
+	contains(t, said, "Sealed 5 keys")
+	kept, _ := filepath.Glob(shared + ".old-*")
+	equal(t, "files with an old key", len(kept), 1)
+	contains(t, said, kept[0])
+	equal(t, "the kept key is the old one", read(t, kept[0]) == old, true)
 	equal(t, "the shared file has the old key", read(t, shared) == old, false)
 	equal(t, "keys sealed as before", db.Count(`signing_keys JOIN before USING (sealed)`), 0)
 	info, err := os.Stat(shared)

@@ -42,10 +42,14 @@ func (s *Journal) Remember(ctx context.Context, path string) error {
 		return err
 	}
 	context.AfterFunc(s.background, func() { file.Close() })
+	line, err := io.ReadAll(io.LimitReader(file, 4096))
+	if err != nil {
+		return err
+	}
 	var was seen
 	h := &was.head
-	_, err = fmt.Fscanf(file, "%d %d %d %d %d %s %q\n", &h.Size, &h.ListVersion, &h.KeysVersion, &h.CredentialsVersion, &was.seq, &was.salt, &was.origin)
-	if err != nil && !errors.Is(err, io.EOF) { // a new file is empty
+	_, err = fmt.Sscanf(string(line), "%d %d %d %d %d %s %q\n", &h.Size, &h.ListVersion, &h.KeysVersion, &h.CredentialsVersion, &was.seq, &was.salt, &was.origin)
+	if err != nil && len(line) > 0 { // a new file is empty
 		return fmt.Errorf("%s is damaged (%w): delete it, if you are sure that the database has lost nothing", path, err)
 	}
 	if was.origin != s.Identity.LogOrigin {

@@ -3,6 +3,10 @@
 package redisnonce_test
 
 import (
+	"bytes"
+	"context"
+	"io"
+	"net"
 	"os/exec"
 	"path/filepath"
 	"sync"
@@ -67,6 +71,20 @@ func TestStore(t *testing.T) {
 		t.Errorf("a nonce past its expiry: got %v, %v, or it is kept for ever", fresh, err)
 	}
 
+	// The first answer to SET is lost, and go-redis sends the command again.
+	var lost atomic.Bool
+	flaky := redis.NewClient(&redis.Options{ReadTimeout: time.Minute, Dialer: func(context.Context, string, string) (net.Conn, error) {
+		conn, err := net.Dial("unix", socket)
+		return &losingConn{Conn: conn, lost: &lost}, err
+	}})
+	defer flaky.Close()
+	for _, want := range []bool{true, false} {
+		fresh, err := redisnonce.New(flaky).Spend(ctx, aip.Nonce{ID: "c", Expires: now.Add(time.Hour)}, now)
+		if fresh != want || err != nil || !lost.Load() {
+			t.Errorf("with a lost answer (%v): got %v, %v, want %v", lost.Load(), fresh, err, want)
+		}
+	}
+
 	for _, c := range []struct {
 		name  string
 		cause func()
@@ -79,4 +97,24 @@ func TestStore(t *testing.T) {
 			t.Errorf("with Redis %s: got %v, %v", c.name, fresh, err)
 		}
 	}
+}
+
+// A losingConn breaks once, when Redis has answered a command that names a nonce.
+type losingConn struct {
+	net.Conn
+	lost  *atomic.Bool
+	asked bool
+}
+
+func (c *losingConn) Write(p []byte) (int, error) {
+	c.asked = bytes.Contains(p, []byte("aip:nonce:"))
+	return c.Conn.Write(p)
+}
+
+func (c *losingConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if c.asked && !c.lost.Swap(true) {
+		return 0, io.EOF
+	}
+	return n, err
 }

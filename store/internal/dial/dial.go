@@ -59,11 +59,22 @@ func Connect(ctx context.Context, config *pgxpool.Config) (*pgx.Conn, error) {
 	switch {
 	case err == nil:
 		return conn, nil
-	case strings.Contains(fmt.Sprint(c.Host, c.Database, c.RuntimeParams), "@") && !strings.HasPrefix(c.Host, "/"):
-		// An unencoded character ended the password early, and the message would show the rest of it as a name.
+	case mayShowPassword(c):
 		return nil, errMalformed
 	}
 	return nil, fmt.Errorf("connect to the database: %w", err)
+}
+
+// mayShowPassword reports whether an unencoded character seems to have ended the password early.
+// The rest of it, up to the @, then stands in a name, which pgx's errors quote.
+func mayShowPassword(c *pgx.ConnConfig) bool {
+	names := fmt.Sprint(c.Database, c.RuntimeParams)
+	for _, server := range append([]*pgconn.FallbackConfig{{Host: c.Host}}, c.Fallbacks...) {
+		if !strings.HasPrefix(server.Host, "/") { // a socket's directory may have any name
+			names += server.Host
+		}
+	}
+	return strings.Contains(names, "@")
 }
 
 // Advise adds the remedy to an error that comes from the way the database was set up.

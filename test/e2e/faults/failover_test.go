@@ -76,6 +76,7 @@ func TestFailoverToLaggingStandby(t *testing.T) {
 	s := newSite(f, standby.url())
 	s.export() // cut off, a replica still serves the list that the restore needs
 	s.stopReplicas()
+	s.mustRefuse("timeout 30 registry serve --listen "+harness.FreeAddress(t), "it has lost writes") // its data directory remembers
 	s.mustRun("registry restore --revocations revocations.json --jwks jwks.json --keep-credentials")
 	s.resume(safe)
 	f.check()

@@ -101,8 +101,9 @@ func restoreAgents(s *site, db *postgres) {
 	// Verifiers hold a later version than the saved one.
 	try(c.Revoke(ctx, api.Revoke{Type: api.RevokeSession, Target: harness.Target(api.RevokeSession, "after the list")})).must(t)
 
+	s.mustRun(s.documented("registry restore --check"))
 	s.lose(db, "restored")
-	s.mustRun(s.documented("registry restore"))
+	s.mustRun(s.documented("registry restore --dump"))
 	s.resume(safe)
 	s.expectListed()
 	_, err := s.client(0, client.WithCredential(leaked.Secret)).Stats(ctx)
@@ -161,8 +162,8 @@ func TestRestoreTwice(t *testing.T) {
 	// The second time, the replicas have served versions that the files know nothing of.
 	for _, database := range []string{"first", "second"} {
 		s.lose(db, database)
-		s.mustRun(s.documented("registry restore"))
-		s.mustRefuse(s.documented("registry restore"), "already holds a registry")
+		s.mustRun(s.documented("registry restore --dump"))
+		s.mustRefuse(s.documented("registry restore --dump"), "already holds a registry")
 		s.mustRun("registry restore --revocations revocations.json --jwks jwks.json")
 		s.resume(safe)
 		s.expectListed()

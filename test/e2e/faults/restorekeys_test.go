@@ -105,7 +105,7 @@ func TestRestoreAfterKeyChanges(t *testing.T) {
 			}
 
 			s.lose(db, "restored")
-			s.mustRun(s.documented("registry restore"))
+			s.mustRun(s.documented("registry restore --dump"))
 			s.resume(safe)
 			s.expectListed()
 			s.expectTrusted("after-the-restore")

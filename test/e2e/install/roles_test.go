@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -26,7 +27,7 @@ func psql(t *testing.T, url string, args ...string) *exec.Cmd {
 	return exec.Command(program, append([]string{url, "--no-psqlrc", "-v", "ON_ERROR_STOP=1", "-v", "VERBOSITY=sqlstate"}, args...)...)
 }
 
-// makeRoles runs roles.sql on a new server, and returns each role's URL.
+// makeRoles runs roles.sql on a new server, as an admin who is no superuser, and returns each role's URL.
 func makeRoles(t *testing.T) (owner, runtime string) {
 	server, err := private.Start(t.Context(), t.TempDir(), slog.New(slog.DiscardHandler))
 	ok(t, err)
@@ -36,9 +37,14 @@ func makeRoles(t *testing.T) (owner, runtime string) {
 	}
 	// A private server's superuser has the runtime role's name.
 	run(t, "", psql(t, server.URL(), "-c", "CREATE ROLE postgres SUPERUSER LOGIN"))
-	run(t, checkout, psql(t, as("postgres", "postgres"), "-c", "ALTER ROLE agentroot RENAME TO bootstrap", "-f", "deploy/postgres/roles.sql"))
+	run(t, "", psql(t, as("postgres", "postgres"), "-c", "ALTER ROLE agentroot RENAME TO bootstrap", "-c", "CREATE ROLE admin LOGIN CREATEROLE CREATEDB"))
+	run(t, checkout, psql(t, as("admin", "postgres"), "-f", "deploy/postgres/roles.sql"))
+	// Managed services add extensions that the owner may not create.
+	run(t, "", psql(t, as("postgres", "agentroot"), "-c", "CREATE EXTENSION pg_stat_statements"))
 	return as("agentroot_owner", "agentroot"), as("agentroot", "agentroot")
 }
+
+var ownersRestore = regexp.MustCompile("registry restore --database-url [^`]+")
 
 func TestLeastPrivilegeRoles(t *testing.T) {
 	work, data := t.TempDir(), t.TempDir()
@@ -74,8 +80,15 @@ func TestLeastPrivilegeRoles(t *testing.T) {
 	}
 
 	owner, runtime = makeRoles(t)
-	run(t, work, local(owner, append([]string{"restore", "--dump", "agentroot.dump", "--revocations", "revocations.json", "--jwks", "jwks.json"}, hsm...)...))
-	grant(owner)
+	refused(t, work, local(runtime, "restore", "--dump", "agentroot.dump", "--revocations", "revocations.json"), "as the owner of the tables")
+	manual, err := os.ReadFile(filepath.Join(checkout, "docs/operations.md"))
+	ok(t, err)
+	ok(t, os.Symlink(filepath.Join(checkout, "deploy"), filepath.Join(work, "deploy")))
+	restore := exec.Command("sh", "-ec", string(ownersRestore.Find(manual)))
+	restore.Env = append(os.Environ(), "OWNER_URL="+owner, "REGISTRY_DATABASE_URL="+runtime, "REGISTRY_DATA_DIR="+data,
+		"REGISTRY_PKCS11_MODULE="+token.Module, "REGISTRY_PKCS11_TOKEN="+token.Label, "REGISTRY_PKCS11_PIN_FILE="+pin,
+		"PATH="+filepath.Dir(harness.Program(t, "registry"))+":"+filepath.Dir(psql(t, "").Path)+":"+os.Getenv("PATH"))
+	run(t, work, restore)
 	r.Start(t, "--database-url", runtime)
 	run(t, work, r.Ctl(t, "agents", "renew", "bot"))
 	r.Stop()
