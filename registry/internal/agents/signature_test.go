@@ -1,4 +1,4 @@
-package web_test
+package agents_test
 
 import (
 	"bytes"
@@ -16,9 +16,11 @@ import (
 	"testing"
 
 	"github.com/agentroot/agentroot/hsm"
+	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/test/coretest"
 	"github.com/agentroot/agentroot/test/hsmtest"
-	"github.com/agentroot/agentroot/test/registrytest"
 )
 
 // The request spells its text and numbers one way, and RFC 8785 another. In UTF-16 order, the emoji comes before U+FB33.
@@ -43,13 +45,17 @@ func TestOpenSSLVerifiesAIDs(t *testing.T) {
 		for _, algorithm := range []aip.Algorithm{aip.Ed25519, aip.P256} {
 			t.Run(signer+" "+string(algorithm), func(t *testing.T) {
 				t.Parallel()
-				s := newSite(t, func(o *registrytest.Options) {
-					o.Registry.Token, o.Registry.Signer, o.Registry.RootAlgorithm = token, signer, algorithm
+				r := coretest.New(t, func(o *coretest.Options) {
+					o.Token = token
+					o.Signer = signer
+					o.RootAlgorithm = algorithm
 				})
-				s.admin("GET /v1/keys?limit=1", nil).want(200, `"signer":"`+signer+`"`, `"algorithm":"`+string(algorithm)+`"`)
-				aid := s.awkwardAID("first", shortCoordinate())
-				s.is("verified", s.opensslVerifies(aid, aid.signed), true)
-				s.is("verified when changed", s.opensslVerifies(aid, strings.Replace(aid.signed, "ë", "e", 1)), false)
+				keys, err := r.Keys(t.Context())
+				r.OK(err)
+				r.Is("the root's signer and algorithm", []any{keys[0].Signer, keys[0].Algorithm}, []any{signer, algorithm})
+				aid := awkwardAID(r, "first", shortCoordinate())
+				r.Is("verified", opensslVerifies(r, aid, aid.signed), true)
+				r.Is("verified when changed", opensslVerifies(r, aid, strings.Replace(aid.signed, "ë", "e", 1)), false)
 				if algorithm != aip.P256 {
 					return
 				}
@@ -58,19 +64,19 @@ func TestOpenSSLVerifiesAIDs(t *testing.T) {
 					if i == 5000 {
 						t.Fatal("no signature has a leading zero byte")
 					}
-					aid = s.awkwardAID(fmt.Sprint("agent-", i), newHolder("", aip.P256))
+					aid = awkwardAID(r, fmt.Sprint("agent-", i), coretest.NewHolder("", aip.P256))
 				}
-				s.is("verified with a leading zero", s.opensslVerifies(aid, aid.signed), true)
+				r.Is("verified with a leading zero", opensslVerifies(r, aid, aid.signed), true)
 			})
 		}
 	}
 }
 
 // shortCoordinate returns a P-256 key whose x starts with a zero byte.
-func shortCoordinate() holder {
+func shortCoordinate() coretest.Holder {
 	for {
-		h := newHolder("", aip.P256)
-		if der := h.public.DER(); der[len(der)-64] == 0 {
+		h := coretest.NewHolder("", aip.P256)
+		if der := h.Public.DER(); der[len(der)-64] == 0 {
 			return h
 		}
 	}
@@ -84,24 +90,28 @@ type foreignAID struct {
 	signed    string
 }
 
-func (s site) awkwardAID(id string, h holder) foreignAID {
-	jwk, _ := json.Marshal(h.public.JWK())
-	record := bodyOf[struct {
-		AID       foreignAID
-		PublicKey struct{ X string } `json:"public_key"`
-	}](s.admin("POST /v1/agents", fmt.Sprintf(`{"agent_id":%q,"public_key":%s,%s}`, id, jwk, awkwardMembers)))
-	aid := record.AID
+func awkwardAID(r *coretest.Replica, id string, h coretest.Holder) foreignAID {
+	jwk, _ := json.Marshal(h.Public.JWK())
+	var req api.Registration
+	r.OK(strictjson.Decode(fmt.Appendf(nil, `{"agent_id":%q,"public_key":%s,%s}`, id, jwk, awkwardMembers), &req))
+	record, _, err := r.Register(r.T.Context(), r.Admin, req)
+	r.OK(err)
+	var aid foreignAID
+	r.OK(json.Unmarshal(record.AID, &aid))
 	if len(aid.Signature) != 64 || len(record.PublicKey.X) != 43 {
-		s.t.Fatalf("the signature has %d bytes, and x is %q", len(aid.Signature), record.PublicKey.X)
+		r.T.Fatalf("the signature has %d bytes, and x is %q", len(aid.Signature), record.PublicKey.X)
 	}
-	aid.signed = fmt.Sprintf(awkwardCanonical, id, aid.ExpiresAt, aid.IssuedAt, h.public.PEM(), aid.Kid)
+	aid.signed = fmt.Sprintf(awkwardCanonical, id, aid.ExpiresAt, aid.IssuedAt, h.Public.PEM(), aid.Kid)
 	return aid
 }
 
-func (s site) opensslVerifies(aid foreignAID, signed string) bool {
+func opensslVerifies(r *coretest.Replica, aid foreignAID, signed string) bool {
 	type jwk struct{ Kid, Crv, X, Y string }
-	keys := bodyOf[struct{ Keys []jwk }](s.do("GET /.well-known/jwks.json", "", nil)).Keys
-	root := keys[slices.IndexFunc(keys, func(key jwk) bool { return key.Kid == aid.Kid })]
+	document, err := r.JWKS("")
+	r.OK(err)
+	var jwks struct{ Keys []jwk }
+	r.OK(json.Unmarshal(document.Body, &jwks))
+	root := jwks.Keys[slices.IndexFunc(jwks.Keys, func(key jwk) bool { return key.Kid == aid.Kid })]
 	prefix, _ := hex.DecodeString(map[string]string{"Ed25519": "302a300506032b6570032100", "P-256": "3059301306072a8648ce3d020106082a8648ce3d03010703420004"}[root.Crv])
 	x, _ := base64.RawURLEncoding.DecodeString(root.X)
 	y, _ := base64.RawURLEncoding.DecodeString(root.Y)
@@ -111,13 +121,13 @@ func (s site) opensslVerifies(aid foreignAID, signed string) bool {
 		signature, _ = asn1.Marshal([]*big.Int{new(big.Int).SetBytes(signature[:32]), new(big.Int).SetBytes(signature[32:])})
 		cmd.Args = append(cmd.Args, "-digest", "sha256")
 	}
-	cmd.Dir = s.t.TempDir()
+	cmd.Dir = r.T.TempDir()
 	for name, data := range map[string][]byte{"key": slices.Concat(prefix, x, y), "signed": []byte(signed), "signature": signature} {
-		s.ok(os.WriteFile(filepath.Join(cmd.Dir, name), data, 0o600))
+		r.OK(os.WriteFile(filepath.Join(cmd.Dir, name), data, 0o600))
 	}
 	out, err := cmd.CombinedOutput()
 	if err != nil && !bytes.Contains(out, []byte("Signature Verification Failure")) {
-		s.t.Fatalf("openssl: %v\n%s", err, out)
+		r.T.Fatalf("openssl: %v\n%s", err, out)
 	}
 	return err == nil
 }

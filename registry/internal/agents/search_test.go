@@ -1,0 +1,60 @@
+package agents_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry"
+	"github.com/agentroot/agentroot/test/coretest"
+)
+
+func TestSearchAndBulkRevocation(t *testing.T) {
+	t.Parallel()
+	const operator = "50% & co"
+	r := coretest.New(t, coretest.AIDLife(time.Hour))
+	r.NewAgent("old")
+	r.Pass(time.Hour)
+	cutoff := r.Now().Add(time.Minute)
+	ci := r.NewCredential(api.Grant{Operator: operator})
+	for _, id := range []string{"a_1", "A_2", "ab", "b"} {
+		req := coretest.NewHolder(id).Registration()
+		if id != "a_1" {
+			req.Operator = operator
+		}
+		r.OK(r.TryRegister(ci, req))
+	}
+	aid, _ := aip.ParseAID(r.NewAgent("held").Record.AID)
+	r.Pause("held")
+	for filter, want := range map[api.AgentFilter]string{
+		{}:                                "[a_1 A_2 ab b held old]",
+		{Prefix: "A_"}:                    "[a_1 A_2]",
+		{Prefix: "%"}:                     "[]",
+		{Status: api.AgentExpired}:        "[old]",
+		{Status: api.AgentSuspended}:      "[held]",
+		{Status: api.AgentActive}:         "[a_1 A_2 ab b]",
+		{Operator: operator, Prefix: "a"}: "[a_1 A_2 ab]",
+		{Operator: "' OR ''='"}:           "[]",
+		{RegisteredBy: ci.Credential.ID}:  "[a_1 A_2 ab b]",
+		{SigningKey: aid.RegistryKeyID}:   "[a_1 A_2 ab b held old]",
+		{SigningKey: "none"}:              "[]",
+		{ExpiresBefore: cutoff}:           "[old]",
+	} {
+		r.Is(fmt.Sprintf("%+v", filter), r.Search(filter), want)
+	}
+	bulk := func(req api.Revoke) string {
+		req.Type = api.RevokeAgents
+		out, err := r.TryRevoke(req)
+		r.OK(err)
+		return fmt.Sprint(out.Revoked, out.Count, out.AgentIDs)
+	}
+	r.Is("a dry run", bulk(api.Revoke{Prefix: "a", DryRun: true}), "false 3 [a_1 A_2 ab]")
+	r.Is("revoked", r.Search(api.AgentFilter{Status: api.AgentRevoked}), "[]")
+	r.Is("by prefix and operator", bulk(api.Revoke{Prefix: "a_", Operator: operator}), "true 2 [a_1 A_2]")
+	r.Is("by credential", bulk(api.Revoke{RegisteredBy: ci.Credential.ID}), "true 2 [ab b]")
+	r.Is("a repeat", bulk(api.Revoke{RegisteredBy: ci.Credential.ID}), "true 0 []")
+	r.Is("listed", len(r.List(registry.FullList).Agents), 5)
+	r.Is("counts", r.Totals().Agents, api.AgentCounts{Suspended: 1, Revoked: 4, Expired: 1})
+}
