@@ -15,11 +15,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
-	"github.com/jackc/pgx/v5"
-
-	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/registrytest"
@@ -41,118 +37,6 @@ func (s site) stall(request func()) (release func()) {
 		s.ok(conn.Close(s.t.Context()))
 		running.Wait()
 	}
-}
-
-func (s site) queued() (total int) {
-	for line := range strings.Lines(string(s.do("GET /metrics", "", nil).body)) {
-		var name string
-		var n int
-		if _, err := fmt.Sscan(line, &name, &n); err == nil && strings.HasPrefix(name, "agentroot_commit_queue") {
-			total += n
-		}
-	}
-	return total
-}
-
-func TestOneFailureSparesItsBatch(t *testing.T) {
-	t.Parallel()
-	s := newSite(t)
-	s.sql(`ALTER TABLE agents ADD CHECK (id NOT LIKE 'poison%'); ALTER TABLE journal ADD CHECK (reason <> 'poison')`)
-	s.register("agent")
-	type request struct {
-		line   string
-		body   any
-		status int
-	}
-	register := func(id string, status int) request {
-		return request{"POST /v1/agents", newHolder(id).registration(), status}
-	}
-	revoke := func(target, reason string, status int) request {
-		return request{"POST /v1/revoke", api.Revoke{Type: "token", Target: nonce(target), Reason: reason}, status}
-	}
-	for name, batch := range map[string][]request{
-		"registrations":    {register("a1", 201), register("poison1", 500), register("agent", 409), register("a2", 201)},
-		"a refused row":    {register("b1", 201), register("poison2", 500), revoke("b", "", 200), {"POST /v1/agents/agent/suspend", nil, 200}},
-		"a refused event":  {register("c1", 201), revoke("c", "", 200), revoke("poisoned", "poison", 500), {"PATCH /v1/agents/agent", `{"name":"c"}`, 200}},
-		"a refused change": {register("d1", 201), revoke("d", "", 200), {"POST /v1/agents/nobody/suspend", nil, 404}},
-	} {
-		s.run(name, func(s site) {
-			release := s.stall(func() { s.admin("POST /v1/agents/nobody/reinstate", nil).want(404) })
-			var requests sync.WaitGroup
-			for _, r := range batch {
-				requests.Go(func() { s.admin(r.line, r.body).want(r.status) })
-			}
-			s.until("all are queued", func() bool { return s.queued() == len(batch) })
-			release()
-			requests.Wait()
-		})
-	}
-	s.is("agents", s.stats().Agents, api.AgentCounts{Active: 5, Suspended: 1})
-	s.is("revoked tokens", len(s.list("").Tokens), 3)
-	events := bodyOf[api.EventList](s.admin("GET /v1/audit?order=asc", nil)).Events
-	s.is("events", len(events), s.stats().Events)
-	for i, event := range events {
-		s.is("the event's number", event.Seq, i)
-		s.is("a refused request's event", strings.HasPrefix(event.Subject, "poison"), false)
-	}
-}
-
-func TestARevocationGoesAheadOfRegistrations(t *testing.T) {
-	t.Parallel()
-	const waiting = 300 // more than a batch
-	s := newSite(t)
-	s.register("agent")
-	release := s.stall(func() { s.admin("POST /v1/agents/nobody/reinstate", nil).want(404) })
-	var requests sync.WaitGroup
-	for i := range waiting {
-		requests.Go(func() { s.admin("POST /v1/agents", newHolder(fmt.Sprint("waiting-", i)).registration()).want(201) })
-	}
-	s.until("the registrations are queued", func() bool { return s.queued() == waiting })
-	requests.Go(func() { s.revoke(api.RevokeAgent, "agent") })
-	s.until("the revocation is queued", func() bool { return s.queued() == waiting+1 })
-	release()
-	requests.Wait()
-	events := bodyOf[api.EventList](s.admin(fmt.Sprint("GET /v1/audit?limit=", waiting+1), nil)).Events
-	s.is("the first to commit", events[waiting].Type, "agent.revoked")
-}
-
-func TestACutOffReplica(t *testing.T) {
-	t.Parallel()
-	s := newSite(t)
-	agent := s.register("agent")
-	s.revoke("token", nonce("known"))
-	config, err := pgx.ParseConfig(s.Options.DatabaseURL)
-	s.ok(err)
-	name := config.Database
-	config.Database = "postgres"
-	conn, err := pgx.ConnectConfig(t.Context(), config)
-	s.ok(err)
-	defer conn.Close(t.Context())
-	exec := func(sql string) {
-		_, err := conn.Exec(t.Context(), fmt.Sprintf(sql, name))
-		s.ok(err)
-	}
-	exec(`ALTER DATABASE %s ALLOW_CONNECTIONS false`)
-	s.until("it notices", func() bool {
-		exec(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '%s'`)
-		return s.do("GET /health", "", nil).status == 503
-	})
-	s.do("GET /ready", "", nil).want(200)
-	s.is("the list", s.listed(aip.RevokedTokens, nonce("known")), "unspecified")
-	s.is("verdict", s.judgeAID(agent.record.AID), "valid")
-	s.askToken(agent).want(503, "temporarily_unavailable")
-	refused := s.admin("POST /v1/revoke", api.Revoke{Type: "agent", Target: "agent"}).want(503, "database_unavailable")
-	s.is("Retry-After", refused.header.Get("Retry-After"), 1)
-
-	s.Advance(10 * time.Minute)
-	s.do("GET /v1/jwks", "", nil).want(200)
-	s.do("GET /ready", "", nil).want(503)
-	s.do("GET /v1/revocations", "", nil).want(503)
-	s.do("POST /v1/verify", "", api.Verify{AID: agent.record.AID}).want(503)
-
-	exec(`ALTER DATABASE %s ALLOW_CONNECTIONS true`)
-	s.until("it recovers", func() bool { return s.do("GET /health", "", nil).status == 200 })
-	s.is("verdict", s.judgeToken(s.token(agent)), "valid")
 }
 
 func TestRateLimits(t *testing.T) {

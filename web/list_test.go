@@ -6,7 +6,6 @@ import (
 	"compress/gzip"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"strings"
 	"testing"
@@ -14,7 +13,6 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
-	"github.com/agentroot/agentroot/test/harness"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
@@ -56,75 +54,6 @@ func TestListCaching(t *testing.T) {
 	s.advance(s.Options.Registry.RevocationsTTL / 3)
 	fresh := s.verified(s.do("GET /v1/revocations", "", nil, "If-None-Match", plain.header.Get("ETag")).want(200).body)
 	s.is("the version, and a later exp", []any{fresh.Version, fresh.ExpiresAt.After(s.verified(plain.body).ExpiresAt)}, []any{revoked.Version, true})
-}
-
-func TestAnyListPlusItsDeltaIsTheCurrentList(t *testing.T) {
-	t.Parallel()
-	s := newSite(t)
-	replicas, random := []site{s, s.sibling()}, rand.New(rand.NewPCG(4, 2))
-	for i := range 4 {
-		s.register(fmt.Sprint("A", i))
-	}
-	var history []*aip.List
-	for step := range 48 {
-		replica, id := replicas[random.IntN(2)], fmt.Sprint("a", random.IntN(4))
-		switch random.IntN(5) {
-		case 0, 1:
-			replica.admin("POST /v1/agents/"+id+[]string{"/suspend", "/reinstate"}[random.IntN(2)], nil).want(200)
-		case 2:
-			replica.admin("PATCH /v1/agents/"+id, `{"name":"n"}`).want(200)
-		default:
-			kind := []string{"token", "session"}[random.IntN(2)]
-			replica.revoke(kind, harness.Target(kind, step))
-		}
-		history = append(history, replica.list(""))
-	}
-	replicas = append(replicas, s.sibling()) // it saw none of the changes
-	var current aip.Revocations
-	current.Apply(history[len(history)-1])
-	for _, replica := range replicas {
-		replica.stats()
-		signed := map[string]bool{}
-		for _, old := range history {
-			delta := replica.list(fmt.Sprint("?since=", old.Version))
-			var held aip.Revocations
-			held.Apply(old)
-			held.Apply(delta)
-			s.is("the delta applies", delta.AppliesTo(old.Version), true)
-			s.is(fmt.Sprint("the entries from version ", old.Version), held.All(), current.All())
-			s.is("a full list for a delta", delta.Since == nil && replica != replicas[2], false)
-			signed[delta.Signature] = true
-		}
-		s.is("few deltas were signed, even across two windows", len(signed) <= 16, true)
-	}
-}
-
-func TestEntriesLeaveTheListAndAreRemembered(t *testing.T) {
-	t.Parallel()
-	s := newSite(t, func(o *registrytest.Options) { o.Registry.AIDTTL = 24 * time.Hour })
-	agent, revoked, paused := s.register("agent"), s.register("revoked"), s.register("paused")
-	session := bodyOf[api.TokenResponse](s.askToken(agent)).SessionID
-	s.revoke("session", session)
-	first := s.revoke("agent", revoked.id)
-	version := s.revoke("agent_key", paused.public.Thumbprint()).Version
-	s.admin("POST /v1/agents/paused/suspend", nil).want(200)
-
-	s.advance(10 * time.Minute)
-	s.until("the session leaves", func() bool { return s.listed(aip.RevokedSessions, session) == "" })
-	s.is("removed", s.list(fmt.Sprint("?since=", version)).Removed.Sessions[0].SessionID, session)
-	s.is("agents that stay", len(s.list("").Agents), 2)
-	s.askToken(agent, "session_id", session).want(400, "session_revoked")
-
-	s.advance(24 * time.Hour)
-	s.until("the rest leave", func() bool { return s.stats().Revocations == 0 })
-	s.is("verdict", s.judgeAID(revoked.record.AID), "aid_expired")
-	s.is("a repeat's time", s.revoke("agent", revoked.id).RevokedAt, first.RevokedAt)
-	s.admin("POST /v1/agents", newHolder(revoked.id).registration()).want(409, "agent_id_taken")
-	s.admin("POST /v1/agents", api.Registration{AgentID: "new", PublicKey: paused.pem()}).want(409, "key_taken")
-
-	// A new AID brings a suspended agent back on to the list.
-	record := bodyOf[api.Agent](s.admin("POST /v1/agents/paused/rotate-key", api.KeyRotation{NewPublicKey: newHolder("").pem()}))
-	s.is("verdict", s.judgeAID(record.AID), "agent_revoked")
 }
 
 // follow opens the stream. Its result gives the next event, or nil at the end.

@@ -4,12 +4,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/agentroot/agentroot/test/hsmtest"
 	"github.com/agentroot/agentroot/test/registrytest"
 )
 
-func TestMain(m *testing.M) {
-	code := registrytest.Main(m)
-	hsmtest.Cleanup()
-	os.Exit(code)
-}
+func TestMain(m *testing.M) { os.Exit(registrytest.Main(m)) }

@@ -279,10 +279,6 @@ func (s site) verdict(req api.Verify) string {
 
 func (s site) judgeAID(aid json.RawMessage) string { return s.verdict(api.Verify{AID: aid}) }
 
-func (s site) judgeToken(token string) string {
-	return s.verdict(api.Verify{Token: token, Audience: toolsURL, Reuse: true})
-}
-
 // verified checks a list or a delta against the replica's JWKS.
 func (s site) verified(document []byte) *aip.List {
 	s.t.Helper()
