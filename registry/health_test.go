@@ -10,10 +10,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/test/coretest"
-	"github.com/agentroot/agentroot/test/pgtest"
 )
-
-func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
 func TestAFullDiskIsReportedUntilThereIsRoom(t *testing.T) {
 	t.Parallel()

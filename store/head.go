@@ -58,6 +58,7 @@ func (s *Store) readHeads(ctx context.Context, calls []struct{}) ([]Head, error)
 // Changes is what a replica lacks, as of one moment.
 type Changes struct {
 	Head        Head
+	Salts       Salts        // at the size that was held, and at this one
 	Keys        []SigningKey // all of them, or nil if none changed
 	Revocations []Revocation // by version
 }
@@ -73,6 +74,9 @@ func (s *Store) ChangesSince(ctx context.Context, held Head) (Changes, error) {
 	defer func() { _ = tx.Rollback(begin) }()
 	var c Changes
 	if c.Head, err = one(ctx, tx, scanHead, selectHead); err != nil {
+		return Changes{}, err
+	}
+	if c.Salts, err = one(ctx, tx, pgx.RowToStructByPos[Salts], selectSalts, held.Size, c.Head.Size); err != nil {
 		return Changes{}, err
 	}
 	if c.Head.KeysVersion != held.KeysVersion {

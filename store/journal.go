@@ -70,6 +70,19 @@ func (s *Store) EventRange(ctx context.Context, start, end int64) ([]api.Event, 
 	return all(ctx, s.open, scanEvent, selectEventRange, start, end)
 }
 
+// Salts are those of the journal's last event at two of its sizes, or empty where it has none.
+// A salt is random, so it stands for the whole history up to its event.
+type Salts struct{ Then, Now string }
+
+// Salts reads them.
+func (s *Store) Salts(ctx context.Context, then, now int64) (Salts, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout/3) // part of each poll, like the head
+	defer cancel()
+	return one(ctx, s.core, pgx.RowToStructByPos[Salts], selectSalts, then, now)
+}
+
+const selectSalts = `SELECT coalesce((SELECT salt FROM journal WHERE seq = $1::bigint - 1), ''), coalesce((SELECT salt FROM journal WHERE seq = $2::bigint - 1), '')`
+
 // EventOfAID returns the number of the event that recorded an agent's AID, or ErrNotFound.
 func (s *Store) EventOfAID(ctx context.Context, agentID, hash string) (int64, error) {
 	return one(ctx, s.open, pgx.RowTo[int64], `SELECT seq FROM journal WHERE lower(subject) = $1 AND aid_hash = $2 AND aid_hash <> ''`,

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -174,6 +175,14 @@ func TestCommitsStayDurableWhenTheServerStopsCaring(t *testing.T) {
 		if got != want || err != nil {
 			t.Errorf("%q: got %q, want %q (%v)", setting, got, want, err)
 		}
+	}
+}
+
+func TestTheServersErrorShowsNoPartOfAPassword(t *testing.T) {
+	t.Parallel()
+	_, err := Open(t.Context(), pgtest.URL(t)+"&password=open&sesame=now")
+	if err == nil || strings.Contains(err.Error(), "sesame") {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -50,6 +50,9 @@ func (c *restoreCmd) Run(ctx context.Context) (err error) {
 	if c.Revocations == "" && !c.Check {
 		return cli.Usagef("missing flags: --revocations=FILE")
 	}
+	if c.Revocations == "" && c.JWKS != "" {
+		return cli.Usagef("--jwks goes with the list that it was saved with: give --revocations too")
+	}
 	in, err := c.read()
 	if err != nil {
 		return err

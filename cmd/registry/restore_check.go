@@ -18,6 +18,11 @@ func (c *restoreCmd) check(ctx context.Context, r *resources, in registry.Restor
 	if c.Dump == "" {
 		return cli.Usagef("--check needs the backup, as --dump FILE")
 	}
+	config := c.config(r)
+	c.Signer = "" // no key is made
+	if err := c.apply(&config); err != nil {
+		return err
+	}
 	dir, err := os.MkdirTemp("", "agentroot-check-")
 	if err != nil {
 		return err
@@ -30,7 +35,7 @@ func (c *restoreCmd) check(ctx context.Context, r *resources, in registry.Restor
 	if err := private.Load(ctx, url, c.Dump); err != nil {
 		return err
 	}
-	authority, err := r.attach(ctx, url, c.config(r))
+	authority, err := r.attach(ctx, url, config)
 	if err != nil {
 		return err
 	}

@@ -86,6 +86,8 @@ func TestResealBesideRunningReplicas(t *testing.T) {
 	// Until a replica is given the new file it signs on, and says that something is wrong.
 	next := filepath.Join(t.TempDir(), "next.key")
 	run(t, local(a, "reseal", "--new-master-key-file", next))
+	kept, _ = filepath.Glob(shared + ".old-*")
+	equal(t, "files with an old key", len(kept), 2)
 	a.AwaitHealth(api.Degraded)
 	a.NewAgent("agent")
 	a.Refused(a.ForceRotation(root), registry.Conflict, "signer_not_configured", "copy the registry's master key")

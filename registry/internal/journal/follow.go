@@ -75,14 +75,21 @@ func (m *Mirror) Confirm(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := m.checkNotRewound(held.Head, head); err != nil {
+	salts, err := m.Store.Salts(ctx, held.Head.Size, head.Size)
+	if err != nil {
+		return err
+	}
+	if err := m.checkSameHistory(held, head, salts); err != nil {
 		return err
 	}
 	if err := m.CatchUp(ctx, head); err != nil {
 		return err
 	}
 	m.amend(func(v *View) {
-		v.Head.Size = max(v.Head.Size, head.Size)
+		if head.Size > v.Head.Size {
+			v.Head.Size = head.Size
+			v.lastSalt = salts.Now
+		}
 		v.CutOff = nil
 		v.confirmed(asked, m.Clock.Now())
 	})

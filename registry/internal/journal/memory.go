@@ -23,16 +23,13 @@ type memory struct {
 
 // seen is the file's one line.
 type seen struct {
-	head store.Head // its size and its three versions
-	// One event and its salt, which show a database that has lost writes and then taken as many others.
-	seq  int64
-	salt string
-	// origin names the log. A restore changes it, and so makes the rest void.
-	origin string
+	head   store.Head // its size and its three versions
+	salt   string     // of its last event
+	origin string     // the log's name, which a restore changes
 }
 
 // Every line of one origin has the same length, so that one write replaces it.
-const seenFormat = "%19d %19d %19d %19d %19d %32s %q\n"
+const seenFormat = "%19d %19d %19d %19d %32s %q\n"
 
 // Remember refuses a database that lacks what this replica served before it was stopped, and keeps the file at path
 // up to date from now on. Call it once, after Start.
@@ -43,91 +40,76 @@ func (s *Journal) Remember(ctx context.Context, path string) error {
 	}
 	context.AfterFunc(s.background, func() { file.Close() })
 	line, err := io.ReadAll(io.LimitReader(file, 4096))
+	if err == nil && len(line) > 0 { // a new file is empty
+		err = s.checkNothingLost(ctx, path, string(line))
+	}
 	if err != nil {
 		return err
-	}
-	var was seen
-	h := &was.head
-	_, err = fmt.Sscanf(string(line), "%d %d %d %d %d %s %q\n", &h.Size, &h.ListVersion, &h.KeysVersion, &h.CredentialsVersion, &was.seq, &was.salt, &was.origin)
-	if err != nil && len(line) > 0 { // a new file is empty
-		return fmt.Errorf("%s is damaged (%w): delete it, if you are sure that the database has lost nothing", path, err)
-	}
-	if was.origin != s.Identity.LogOrigin {
-		was = seen{salt: "-", origin: s.Identity.LogOrigin}
-		if err := file.Truncate(0); err != nil {
-			return err
-		}
-	}
-	salt, err := s.saltOf(ctx, was.seq)
-	if err != nil {
-		return err
-	}
-	if now := s.View().Head; was.head.Beyond(now) || was.head.Size > now.Size || (was.salt != "-" && was.salt != salt) {
-		return fmt.Errorf("%w. This replica served the list at version %d and %d events, and the database has version %d and %d. "+
-			"If it is the wrong server, correct --database-url", errRewound, was.head.ListVersion, was.head.Size, now.ListVersion, now.Size)
 	}
 	s.mu.Lock()
-	s.memory = &memory{file: file, seen: was}
+	s.memory = &memory{file: file, seen: seen{origin: s.Identity.LogOrigin}}
+	s.memory.note(s.View())
 	s.mu.Unlock()
-	s.memory.note(s.View().Head)
 	return s.SaveMemory(ctx)
 }
 
-func (s *Journal) saltOf(ctx context.Context, seq int64) (string, error) {
-	events, err := s.Store.EventRange(ctx, seq, seq+1)
-	if len(events) == 0 {
-		return "", err
+func (s *Journal) checkNothingLost(ctx context.Context, path, line string) error {
+	var was seen
+	h := &was.head
+	if _, err := fmt.Sscanf(line, "%d %d %d %d %s %q\n", &h.Size, &h.ListVersion, &h.KeysVersion, &h.CredentialsVersion, &was.salt, &was.origin); err != nil {
+		return fmt.Errorf("%s is damaged (%w): delete it, if you are sure that the database has lost nothing", path, err)
 	}
-	return events[0].Salt, nil
+	now := s.View().Head
+	salts, err := s.Store.Salts(ctx, was.head.Size, now.Size)
+	if err != nil {
+		return err
+	}
+	// Another origin with a lower version is the database as it was before a restore.
+	restored := was.origin != s.Identity.LogOrigin && now.ListVersion > was.head.ListVersion
+	if !restored && (was.head.Beyond(now) || salts.Then != was.salt) {
+		return fmt.Errorf("%w. This replica served the list at version %d and %d events, and the database has version %d and %d. "+
+			"If it is the wrong server, correct --database-url", errRewound, was.head.ListVersion, was.head.Size, now.ListVersion, now.Size)
+	}
+	return nil
 }
 
-// note writes a head down before it is served. That outlasts the process at once, and the machine from the next SaveMemory.
-func (m *memory) note(head store.Head) {
+// note writes a view down before it is served. That outlasts the process at once, and the machine from the next SaveMemory.
+func (m *memory) note(v *View) {
 	if m == nil {
 		return
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if head.Beyond(m.seen.head) || head.Size > m.seen.head.Size {
-		m.seen.head = head
+	if v.Head.Beyond(m.seen.head) || v.Head.Size > m.seen.head.Size {
+		m.seen.head = v.Head
+		m.seen.salt = v.lastSalt
 		_ = m.write() // SaveMemory tries again, and reports
 	}
 }
 
 func (m *memory) write() error {
 	h := m.seen.head
-	line := fmt.Appendf(nil, seenFormat, h.Size, h.ListVersion, h.KeysVersion, h.CredentialsVersion, m.seen.seq, m.seen.salt, m.seen.origin)
+	line := fmt.Appendf(nil, seenFormat, h.Size, h.ListVersion, h.KeysVersion, h.CredentialsVersion, m.seen.salt, m.seen.origin)
 	_, err := m.file.WriteAt(line, 0)
 	return err
 }
 
-// SaveMemory notes the latest event, and waits for the disk. It does nothing without Remember, or without news.
-func (s *Journal) SaveMemory(ctx context.Context) error {
+// SaveMemory waits for the disk. It does nothing without Remember, or without news.
+func (s *Journal) SaveMemory(context.Context) error {
 	m := s.memory
 	if m == nil {
 		return nil
 	}
 	m.mu.Lock()
 	now := m.seen
-	m.mu.Unlock()
 	if now == m.synced {
+		m.mu.Unlock()
 		return nil
 	}
-	seq := now.head.Size - 1
-	salt, err := s.saltOf(ctx, seq)
-	if err != nil {
-		return err
-	}
-	m.mu.Lock()
-	if salt != "" {
-		m.seen.seq = seq
-		m.seen.salt = salt
-	}
-	written := m.seen
-	err = m.write()
+	err := m.write()
 	m.mu.Unlock()
-	if err = errors.Join(err, m.file.Sync()); err == nil && written.head == now.head {
-		m.synced = written
+	if err = errors.Join(err, m.file.Sync()); err == nil {
+		m.synced = now
 	}
 	return err
 }

@@ -14,8 +14,6 @@ import (
 	"github.com/agentroot/agentroot/test/pgtest"
 )
 
-func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
-
 func refusesToStart(r *coretest.Replica, url, cause string) {
 	r.T.Helper()
 	db, err := store.Open(r.T.Context(), url)
@@ -30,6 +28,24 @@ func refusesToStart(r *coretest.Replica, url, cause string) {
 	}
 }
 
+// snapshot returns a copy of the database that does not know it is one, like a standby that lags.
+func snapshot(r *coretest.Replica) (url string) {
+	url = coretest.Database(r.T)
+	r.OK(private.Load(r.T.Context(), url, r.BackUp()))
+	pgtest.Connect(r.T, url, `INSERT INTO fit_to_serve DEFAULT VALUES`)
+	return url
+}
+
+func TestARunningReplicaNoticesAnotherHistoryOfTheSameLength(t *testing.T) {
+	t.Parallel()
+	r := coretest.New(t)
+	r.End(api.RevokeAgent, r.NewAgent("revoked").ID)
+	r.DB().SQL(`ALTER TABLE journal DISABLE TRIGGER USER; UPDATE journal SET salt = md5(salt) WHERE seq = (SELECT size - 1 FROM head)`)
+	if err := r.RunChores(t.Context()); err == nil || !strings.Contains(err.Error(), "it has lost writes") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestARestartedReplicaRemembersWhatItServed(t *testing.T) {
 	t.Parallel()
 	memory := filepath.Join(t.TempDir(), "highest-version")
@@ -38,11 +54,7 @@ func TestARestartedReplicaRemembersWhatItServed(t *testing.T) {
 	r.NewAgent("revoked")
 	r.NewAgent("other")
 
-	// A standby that lagged is a backup that does not know it.
-	standby := coretest.Database(t)
-	r.OK(private.Load(t.Context(), standby, r.BackUp()))
-	pgtest.Connect(t, standby, `INSERT INTO fit_to_serve DEFAULT VALUES`)
-
+	standby := snapshot(r)
 	r.End(api.RevokeAgent, "revoked")
 	r.Stop()
 	refusesToStart(r, standby, "it has lost writes")
@@ -52,17 +64,18 @@ func TestARestartedReplicaRemembersWhatItServed(t *testing.T) {
 	r.OK(err)
 	r.Stop()
 
-	// A replica with no memory takes the standby past the lost version.
+	// A replica with no memory takes the standby as far as the lost version, by another revocation.
 	forgetful := r.Sibling(func(o *coretest.Options) { o.DatabaseURL, o.MemoryFile = standby, "" })
 	forgetful.End(api.RevokeAgent, "other")
-	forgetful.End(api.RevokeAgent, forgetful.NewAgent("third").ID)
 	forgetful.Stop()
 	refusesToStart(r, standby, "it has lost writes")
 
+	beforeRestore := snapshot(forgetful)
 	forgetful.Done(forgetful.Local().Restore(t.Context(), registry.Restoration{List: list.Body, KeepCredentials: true, Exclusive: true}))
 	restored := forgetful.Sibling(remembering)
 	restored.Is("the agent whose revocation was lost", restored.Record("revoked").Status, api.AgentRevoked)
 	restored.Stop()
+	refusesToStart(restored, beforeRestore, "it has lost writes")
 
 	whole, err := os.ReadFile(memory)
 	r.OK(err)

@@ -52,6 +52,8 @@ type View struct {
 	CutOff      error         // why it cannot now
 	ListTag     string        // the revocation list's ETag
 	ListChanged chan struct{} // closed when ListTag is outdated
+
+	lastSalt string // of the last event of Head
 }
 
 // View returns the current view.
@@ -100,7 +102,7 @@ func (m *Mirror) publish(next View) {
 		next.ListTag = tag
 		next.ListChanged = make(chan struct{})
 	}
-	m.memory.note(next.Head)
+	m.memory.note(&next)
 	m.current.Store(&next)
 }
 
@@ -115,7 +117,7 @@ func (m *Mirror) load(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := m.checkNotRewound(held.Head, changes.Head); err != nil {
+	if err := m.checkSameHistory(&held, changes.Head, changes.Salts); err != nil {
 		return err
 	}
 	keys := held.Keys
@@ -140,6 +142,7 @@ func (m *Mirror) load(ctx context.Context) error {
 		m.remember(changes.Revocations)
 	}
 	held.Head = changes.Head
+	held.lastSalt = changes.Salts.Now
 	held.Keys = keys
 	held.confirmed(asked, m.Clock.Now())
 	m.publish(held)
@@ -190,9 +193,21 @@ func (m *Mirror) Sync(ctx context.Context) error {
 // checkNotRewound stops the replica for good if a head read after held lies before it, as
 // after a failover to a lagging standby. To go on would give old version numbers new meanings.
 func (m *Mirror) checkNotRewound(held, read store.Head) error {
-	if !held.Beyond(read) && held.Size <= read.Size {
-		return nil
+	if held.Beyond(read) || held.Size > read.Size {
+		return m.stopForGood()
 	}
+	return nil
+}
+
+// checkSameHistory also stops it if the database has lost writes, and then come as far again by others.
+func (m *Mirror) checkSameHistory(held *View, read store.Head, salts store.Salts) error {
+	if held.lastSalt != salts.Then {
+		return m.stopForGood()
+	}
+	return m.checkNotRewound(held.Head, read)
+}
+
+func (m *Mirror) stopForGood() error {
 	m.amend(func(v *View) { v.CutOff = errRewound })
 	return errRewound
 }

@@ -133,16 +133,15 @@ func (s *Service) CheckSealed(ctx context.Context) (sealed, onToken int, err err
 // ChangeMasterKey seals every software key under a new master key, which replaces the old one in its file.
 // If newKeyFile is set, the new key comes from there and the old file stays. It returns the number of keys, and where the old one is.
 func (s *Service) ChangeMasterKey(ctx context.Context, newKeyFile string) (count int, oldKeyFile string, err error) {
-	oldKeyFile = s.MasterKeyFile
 	err = s.changeKeys(ctx, journal.Local, func(c *keyChange) error {
 		old, err := s.software(ctx)
 		if err != nil {
 			return err
 		}
-		if newKeyFile == "" {
-			if oldKeyFile, err = s.keepMasterKey(); err != nil {
-				return err
-			}
+		if oldKeyFile, err = s.keepMasterKey(); err != nil && newKeyFile == "" {
+			return err
+		} else if err != nil {
+			oldKeyFile = s.MasterKeyFile // its directory is read-only, so nothing of ours replaces it either
 		}
 		// The new key is durable before anything is sealed under it.
 		path := cmp.Or(newKeyFile, s.masterKeyPath()+nextSuffix)

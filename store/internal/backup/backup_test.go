@@ -91,9 +91,10 @@ func TestOtherProgramsTablesAreLeftAlone(t *testing.T) {
 		"head.copy identity.copy journal.copy loose_keys.copy nonces.copy revocations.copy signing_keys.copy tiles.copy users.copy]")
 }
 
-func TestSettingsOfEitherServerChangeNoValue(t *testing.T) {
+func TestEveryValueComesBackWhateverTheServersSettings(t *testing.T) {
 	t.Parallel()
 	r := filled(t)
+	r.DB().SQL(`ALTER TABLE agents ADD "an operator's note" int DEFAULT 7`)
 	dump, target := filepath.Join(t.TempDir(), "dump"), pgtest.URL(t)
 	r.OK(private.Dump(t.Context(), r.Options.DatabaseURL+"&DateStyle=SQL,DMY&IntervalStyle=sql_standard&TimeZone=Asia/Kolkata", dump))
 
@@ -156,7 +157,7 @@ func TestADamagedBackupLoadsNothing(t *testing.T) {
 	refused(manifest(`"format":1`, `"format":2`), "upgrade the program")
 	refused(manifest(`"schema_version":`, `"schema_version":9`), "upgrade the program")
 	refused(manifest(`"name":"revocations"`, `"name":"orders"`), "lacks the table revocations")
-	refused(manifest(`"columns":["`, `"columns":["x\") FROM PROGRAM 'true'; --`), "does not exist")
+	refused(manifest(`"columns":["`, `"columns":["x\") FROM PROGRAM 'true'; --","`), "load the table identity")
 	refused(rewritten(r, whole, "revocations.copy", func(string) string { return "" }), "revocations.copy")
 
 	archive, err := zip.NewReader(bytes.NewReader(whole), int64(len(whole)))
@@ -176,6 +177,18 @@ func TestADamagedBackupLoadsNothing(t *testing.T) {
 	r.OK(os.WriteFile(path, whole, 0o600))
 	r.OK(private.Load(t.Context(), target, path))
 	refused(whole, "already holds a registry")
+}
+
+func TestATableThatHidesOursIsRefused(t *testing.T) {
+	t.Parallel()
+	r, target := filled(t), coretest.Database(t)
+	db := coretest.OpenDB(t, target)
+	db.SQL(`CREATE SCHEMA first; CREATE TABLE first.tickets AS SELECT 1 id`)
+	err := private.Load(t.Context(), target+"&search_path=first,public", r.BackUp())
+	if err == nil || !strings.Contains(err.Error(), "first.tickets hides the registry's of that name: add search_path=public") {
+		t.Errorf("got %v", err)
+	}
+	r.Is("the other program's rows", db.Count("first.tickets"), 1)
 }
 
 func TestNoFileIsLeftOfAFailedBackup(t *testing.T) {

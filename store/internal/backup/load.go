@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 
@@ -138,6 +139,9 @@ func fill(ctx context.Context, tx pgx.Tx, from source) error {
 	missing := kept(from.version)
 	err := from.each(kept(from.version), func(t table, rows io.Reader) error {
 		missing = slices.DeleteFunc(missing, func(name string) bool { return name == t.Name })
+		if err := addForeignColumns(ctx, tx, t); err != nil {
+			return err
+		}
 		if _, err := tx.Conn().PgConn().CopyFrom(ctx, rows, `COPY `+t.sql()+` FROM STDIN`); err != nil {
 			return fmt.Errorf("load the table %s: %w", t.Name, err)
 		}
@@ -153,4 +157,14 @@ func fill(ctx context.Context, tx pgx.Tx, from source) error {
 		return err
 	}
 	return forEachTable(`ALTER TABLE %s ENABLE TRIGGER USER`)
+}
+
+// addForeignColumns keeps, as text, any column that an operator had added to a table.
+func addForeignColumns(ctx context.Context, tx pgx.Tx, t table) error {
+	var statements strings.Builder
+	for _, column := range t.Columns {
+		fmt.Fprintf(&statements, `ALTER TABLE %s ADD IF NOT EXISTS %s text;`, pgx.Identifier{t.Name}.Sanitize(), pgx.Identifier{column}.Sanitize())
+	}
+	_, err := tx.Exec(ctx, statements.String())
+	return err
 }

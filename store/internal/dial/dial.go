@@ -56,17 +56,19 @@ func Connect(ctx context.Context, config *pgxpool.Config) (*pgx.Conn, error) {
 		return nil, err
 	}
 	conn, err := pgx.ConnectConfig(ctx, c)
-	switch {
-	case err == nil:
+	if err == nil {
 		return conn, nil
-	case mayShowPassword(c):
+	}
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok && e.Code == "42704" {
+		return nil, fmt.Errorf("PostgreSQL does not know a parameter, which may be the rest of a password, or %w", errMalformed)
+	}
+	if mayShowPassword(c) {
 		return nil, errMalformed
 	}
 	return nil, fmt.Errorf("connect to the database: %w", err)
 }
 
-// mayShowPassword reports whether an unencoded character seems to have ended the password early.
-// The rest of it, up to the @, then stands in a name, which pgx's errors quote.
+// mayShowPassword reports whether a slip in the URL seems to have moved some of the password into a name, which errors quote.
 func mayShowPassword(c *pgx.ConnConfig) bool {
 	names := fmt.Sprint(c.Database, c.RuntimeParams)
 	for _, server := range append([]*pgconn.FallbackConfig{{Host: c.Host}}, c.Fallbacks...) {
@@ -74,7 +76,8 @@ func mayShowPassword(c *pgx.ConnConfig) bool {
 			names += server.Host
 		}
 	}
-	return strings.Contains(names, "@")
+	// Some services put an @ in users' names.
+	return strings.Contains(names, "@") || strings.Contains(names+c.User, "password=")
 }
 
 // Advise adds the remedy to an error that comes from the way the database was set up.

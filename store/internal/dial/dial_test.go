@@ -20,6 +20,10 @@ func FuzzNoErrorShowsThePassword(f *testing.F) {
 			"postgres://user:1" + password + "@db.invalid:5432/registry?sslmode=wrong",
 			"postgres://user@db.invalid/registry?password=" + password,
 			"host=db.invalid password=" + password + " user=user",
+			"host=db.invalid user= password=" + password,
+			"host=db.invalid dbname= password=" + password,
+			"postgres://user@db.invalid/registry&password=" + password,
+			" postgres://user:" + password + "@db.invalid/registry?sslmode=disable",
 			"db.invalid://user:" + password + "@db.invalid",
 		} {
 			config, err := Parse(url)

@@ -2,6 +2,7 @@
 package schema
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -62,7 +63,24 @@ func Version(ctx context.Context, tx pgx.Tx) (version int, err error) {
 	if err == nil && version > Latest() {
 		err = fmt.Errorf("the database has schema version %d, newer than this program's %d: upgrade the program", version, Latest())
 	}
+	if err == nil && version > 0 {
+		err = checkNoneHidden(ctx, tx, version)
+	}
 	return version, err
+}
+
+// home is the schema that holds the registry's tables.
+const home = `(SELECT relnamespace FROM pg_class WHERE oid = 'fit_to_serve'::regclass)`
+
+// checkNoneHidden refuses a search_path on which another program's table comes before ours of the same name.
+func checkNoneHidden(ctx context.Context, tx pgx.Tx, version int) error {
+	var foreign, ours string
+	err := tx.QueryRow(ctx, `SELECT relnamespace::regnamespace || '.' || relname, `+home+`::regnamespace::text FROM pg_class
+		WHERE relname = ANY($1::name[]) AND pg_table_is_visible(oid) AND relnamespace <> `+home, Tables(version)).Scan(&foreign, &ours)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil
+	}
+	return cmp.Or(err, fmt.Errorf("the table %s hides the registry's of that name: add search_path=%s to the URL", foreign, ours))
 }
 
 // Lock keeps other processes from changing the schema until tx ends, and then returns its version.
@@ -72,7 +90,10 @@ func Lock(ctx context.Context, tx pgx.Tx) (version int, err error) {
 	if _, err := tx.Exec(ctx, fmt.Sprintf(`SET LOCAL statement_timeout = 0; SELECT pg_advisory_xact_lock(%d)`, key)); err != nil {
 		return 0, err
 	}
-	return Version(ctx, tx)
+	if version, err = Version(ctx, tx); err == nil && version > 0 { // new objects go beside the old ones
+		_, err = tx.Exec(ctx, `SELECT set_config('search_path', `+home+`::regnamespace::text, true)`)
+	}
+	return version, err
 }
 
 // Migrate brings the schema up to date, whole or not at all.
@@ -123,13 +144,12 @@ func Apply(ctx context.Context, tx pgx.Tx, from, to int) error {
 // releaseGooseTable drops the first release's record of migrations, unless another program has written to it too.
 // That release then refuses to start on this schema, as it should.
 var releaseGooseTable = fmt.Sprintf(`DO $$ BEGIN
-	IF to_regclass('%s') IS NULL AND (SELECT relnamespace FROM pg_class WHERE oid = to_regclass('goose_db_version'))
-		= (SELECT relnamespace FROM pg_class WHERE oid = 'fit_to_serve'::regclass) THEN
+	IF to_regclass('%s') IS NULL AND (SELECT relnamespace FROM pg_class WHERE oid = to_regclass('goose_db_version')) = %s THEN
 		IF (SELECT max(version_id) <= %d AND count(*) = count(DISTINCT version_id) FROM goose_db_version) THEN
 			DROP TABLE goose_db_version;
 		END IF;
 	END IF;
-END $$`, VersionTable, FirstRelease)
+END $$`, VersionTable, home, FirstRelease)
 
 // Drop removes the objects of a version. It fails if anything else depends on them. The caller holds the Lock.
 func Drop(ctx context.Context, tx pgx.Tx, version int) error {
