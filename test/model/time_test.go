@@ -52,10 +52,15 @@ func (w *world) jump() {
 	case "across two restarts":
 		w.whileAhead(func() { w.restartAt(size) }, func() { w.restartAt(0) })
 	default:
+		last, err := w.registry.Events(w.Context(), api.EventFilter{}, api.Page{Limit: 1})
+		w.ok(err)
 		w.whileAhead(func() { w.restartAt(size) }, func() {
 			w.wallOff.Store(0)
 			w.mustDoubt()
 			w.elapsed.Add(int64(time.Minute)) // after which it believes the correction
+			if last.Events[0].Time.Sub(w.trueTime()) > day {
+				w.restartAt(0) // an earlier jump dated that event, so the registry needs a person's word
+			}
 		})
 	}
 	w.Log("the clock is back")

@@ -93,7 +93,8 @@ func (c *Clock) Seconds() time.Time { return c.Now().UTC().Truncate(time.Second)
 func (c *Clock) Jump() time.Duration { return c.read().jump }
 
 // RanUntil tells the clock when the registry was last known to run. The wall clock may have leapt
-// over the time since while nobody watched, so a jump back by no more than that may be a correction.
+// over the time since while nobody watched, so a jump back to about then may be a correction.
+// "About", since t was read from a clock that may have been a little ahead itself.
 func (c *Clock) RanUntil(t time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -141,7 +142,7 @@ func (c *Clock) witnessAgrees(ctx context.Context) bool {
 }
 
 func (c *Clock) judge(r reading, agreed bool) {
-	believable := agreed && r.jump <= maxBelieved && -r.jump <= max(maxBelieved, c.downtime)
+	believable := agreed && r.jump <= maxBelieved && -r.jump <= maxBelieved+max(c.downtime, 0)
 	switch {
 	case (r.jump - c.jump).Abs() > Skew:
 		c.jump = r.jump

@@ -41,6 +41,7 @@ func TestWhichJumpsAreBelieved(t *testing.T) {
 		{"a year ahead, after a long time off", 400 * day, 365 * day, false},
 		{"a year back", 7 * day, -365 * day, false},
 		{"back from a start that was a year ahead", 366 * day, -365 * day, true},
+		{"the same, when the last change was dated a little ahead", 365*day - 4*time.Minute, -365 * day, true},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			m := newMachine()
