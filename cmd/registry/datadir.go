@@ -16,6 +16,8 @@ import (
 const (
 	// servedFile marks a data directory that has served a registry.
 	servedFile = "served"
+	// memoryFile holds the furthest state that this replica has served.
+	memoryFile = "highest-version"
 	// draftCredential holds the first admin credential until the database is known to have it.
 	draftCredential = cli.AdminCredentialFile + ".new"
 )
@@ -31,7 +33,10 @@ func (d dataDir) has(name string) bool {
 }
 
 func (d dataDir) write(name, line string) error {
-	return textfile.Replace(d.path(name), []byte(line+"\n"), 0o600)
+	if err := textfile.Replace(d.path(name), []byte(line+"\n"), 0o600); err != nil {
+		return err
+	}
+	return d.giveToService(name)
 }
 
 func (d dataDir) hasServed() bool { return d.has(servedFile) || d.has(cli.AdminCredentialFile) }

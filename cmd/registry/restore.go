@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -56,6 +57,9 @@ func (c *restoreCmd) Run(ctx context.Context) (err error) {
 	}
 	if c.Check {
 		return c.check(ctx, r, in)
+	}
+	if err := cmp.Or(c.refuseRoot(), c.checkOwners()); err != nil {
+		return err
 	}
 	config := c.config(r)
 	if config.Token, err = c.open(r); err != nil {

@@ -60,6 +60,9 @@ func (c *serveCmd) Run(ctx context.Context) error {
 		return err
 	}
 	defer reloadOnHangUp(certificate, r.log)()
+	if err := c.refuseRoot(); err != nil {
+		return err
+	}
 	if err := c.lock(r); err != nil {
 		return err
 	}
@@ -71,12 +74,12 @@ func (c *serveCmd) Run(ctx context.Context) error {
 	local := localURL(c.Listen, listener.Addr().(*net.TCPAddr), certificate != nil)
 	authority, err := c.openRegistry(ctx, r, local)
 	if err != nil {
-		return err
+		return c.explainOwners(err)
 	}
 	dir, publicURL := dataDir(c.DataDir), authority.Config().PublicURL
 	first, err := dir.settle(ctx, authority)
 	if err != nil {
-		return err
+		return c.explainOwners(err)
 	}
 	if certificate != nil {
 		local = publicURL // the name on the certificate
@@ -143,7 +146,7 @@ func (c *serveCmd) listen() (net.Listener, error) {
 
 func (c *serveCmd) openRegistry(ctx context.Context, r *resources, local string) (_ *registry.Registry, err error) {
 	config, dir := c.config(r), dataDir(c.DataDir)
-	config.MemoryFile = dir.path("highest-version")
+	config.MemoryFile = dir.path(memoryFile)
 	config.RequireKeyProof = c.RequireKeyProof
 	if config.PEACMethods, err = peac.ParseMethods(c.PEACMethods...); err != nil {
 		return nil, cli.Usagef("--peac-methods: %w", err)

@@ -1,6 +1,7 @@
 package private
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -34,6 +35,21 @@ func chooseAccount(dir string) *syscall.Credential {
 	}
 	const nobody = 65534
 	return &syscall.Credential{Uid: nobody, Gid: nobody}
+}
+
+// checkPasswdEntry explains a failure of initdb, which asks for its user's name. It is no test to make beforehand,
+// since a build without cgo sees fewer users than initdb does.
+func (c cluster) checkPasswdEntry() error {
+	uid := os.Geteuid()
+	if c.account != nil {
+		uid = int(c.account.Uid)
+	}
+	_, err := user.LookupId(strconv.Itoa(uid))
+	if _, unknown := errors.AsType[user.UnknownUserIdError](err); !unknown {
+		return nil
+	}
+	return fmt.Errorf("user %d is not in /etc/passwd, which PostgreSQL needs to make a database: "+
+		"add it (useradd --uid %[1]d NAME), use an account that is there, or name an existing server with --database-url", uid)
 }
 
 func ownerOf(info fs.FileInfo) *syscall.Credential {

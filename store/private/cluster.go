@@ -1,6 +1,7 @@
 package private
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"errors"
@@ -101,7 +102,7 @@ func (c cluster) create(ctx context.Context) error {
 		return ctx.Err()
 	case <-p.exited:
 		if p.err != nil {
-			return p.failure()
+			return cmp.Or(c.checkPasswdEntry(), p.failure())
 		}
 	}
 	if err := appendTuning(draft); err != nil {
