@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -14,7 +15,7 @@ import (
 
 func TestInstalledProgramsNeedNoCheckout(t *testing.T) {
 	source, root, work := t.TempDir(), t.TempDir(), t.TempDir()
-	run(t, checkout, exec.Command("cp", "-R", "Makefile", "LICENSE", "go.mod", "go.sum", "cmd", "deploy", "docs", "hsm", "internal",
+	run(t, checkout, exec.Command("cp", "-R", "Makefile", "LICENSE", "go.mod", "go.sum", "cmd", "deploy", "docs", "examples", "hsm", "internal",
 		"migrations", "protocol", "registry", "scripts", "sdk", "store", "web", source))
 	run(t, source, exec.Command("make", "install", "VERSION=v1.2.3", "PREFIX=/opt/agentroot", "DESTDIR="+root))
 	ok(t, os.RemoveAll(source))
@@ -29,6 +30,7 @@ func TestInstalledProgramsNeedNoCheckout(t *testing.T) {
 			t.Errorf("%s lacks %q (%v)", file, want, err)
 		}
 	}
+	checkLinks(t, filepath.Join(prefix, "share/doc/agentroot"))
 	address := harness.FreeAddress(t)
 	installed := func(line string) *exec.Cmd {
 		words := strings.Fields(line)
@@ -50,6 +52,24 @@ func TestInstalledProgramsNeedNoCheckout(t *testing.T) {
 		run(t, work, installed("registryctl "+line))
 	}
 	refused(t, work, installed("registryctl verify aid.json"), "agent_revoked")
+}
+
+// checkLinks demands that every link of the installed pages leads to an installed file.
+func checkLinks(t *testing.T, doc string) {
+	pages, err := filepath.Glob(filepath.Join(doc, "*.md"))
+	if len(pages) == 0 {
+		t.Fatalf("%s has no pages (%v)", doc, err)
+	}
+	link := regexp.MustCompile(`\]\(([^):#]+)[)#]`)
+	for _, page := range pages {
+		text, err := os.ReadFile(page)
+		ok(t, err)
+		for _, match := range link.FindAllStringSubmatch(string(text), -1) {
+			if _, err := os.Stat(filepath.Join(doc, match[1])); err != nil {
+				t.Errorf("%s links to %s: add that to scripts/install", filepath.Base(page), match[1])
+			}
+		}
+	}
 }
 
 func TestAnotherModuleUsesTheSDKWithoutCgo(t *testing.T) {
