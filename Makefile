@@ -7,7 +7,7 @@ FUZZTIME ?= 3m
 MODELTIME ?= 20m
 PACKAGES ?= ./test/... ./cmd/... ./web/... ./registry/... ./store/... ./sdk/... ./...
 
-.PHONY: build install package run test test-e2e test-model lint fuzz bench clean
+.PHONY: build install package run test test-e2e test-deploy test-model lint fuzz bench clean
 
 build:
 	go build -trimpath -ldflags '-X $(MODULE)/internal/cli.version=$(VERSION)' -o bin/ ./cmd/...
@@ -41,13 +41,19 @@ test-e2e:
 	@scripts/need postgresql softhsm openssl gcc curl nginx caddy redis pgbouncer chromium npm promtool
 	go test -tags e2e -count=1 -p 1 -timeout 30m ./test/e2e/... ./sdk/verifier/redisnonce/...
 
+# The .deb under systemd, the image under runc, and other versions of PostgreSQL. It needs root, on Debian.
+# In namespaces of their own, the tests leave no process and no mount, however they end.
+test-deploy:
+	@scripts/need postgresql gcc npm mmdebstrap systemd-nspawn buildah runc
+	go test -tags deploy -count=1 -v -timeout 60m -exec 'unshare --pid --mount-proc --kill-child' $(TESTFLAGS) ./test/deploy
+
 # New random sequences, until the time is up. `make test` runs a few fixed ones.
 test-model:
 	@scripts/need postgresql
 	go test ./test/model -count=1 -v -timeout $(MODELTIME) -rapid.seed=0 -rapid.checks=1000000 -rapid.steps=60
 
 lint: $(LINTER)
-	go vet -tags e2e ./...
+	go vet -tags e2e,deploy ./...
 	$(LINTER) run --allow-parallel-runners ./...
 	cd examples/mcp && go vet ./... && ../../$(LINTER) run --allow-parallel-runners ./...
 

@@ -8,7 +8,8 @@ COPY . .
 ARG VERSION=devel
 RUN make build VERSION="$VERSION"
 
-# A PKCS#11 module needs glibc, and backups and grants.sql need PostgreSQL's client. There is no server: give a database URL.
+# A PKCS#11 module needs glibc. grants.sql, and dumps of the first release, need PostgreSQL's client.
+# There is no server: give a database URL.
 FROM debian:trixie-slim AS base
 RUN apt-get update \
  && apt-get install -y --no-install-recommends ca-certificates postgresql-client \
