@@ -132,6 +132,16 @@ func TestOlderJWKSOfTheSameSecond(t *testing.T) {
 	})
 }
 
+func TestAKeyDatedInTheFutureCanBeReplacedWithItsSpare(t *testing.T) {
+	scripted(t, func(s *script) {
+		s.tokens.since = time.Now().Add(4 * time.Minute)
+		v := s.verifier()
+		s.pass(time.Minute)
+		s.edit(func() { s.tokens = newLine(aip.P256) })
+		s.expect(v, s.tokens.active, "ann", nil)
+	})
+}
+
 func TestRetiredKeyStaysOut(t *testing.T) {
 	scripted(t, func(s *script) {
 		old := s.tokens.active

@@ -1,6 +1,10 @@
 package verifier
 
-import "github.com/agentroot/agentroot/protocol/aip"
+import (
+	"time"
+
+	"github.com/agentroot/agentroot/protocol/aip"
+)
 
 // mergeKeys moves the held keys forward to those fetched, and never back: a JWKS has no version, and may
 // come from a cache or a replica that lags. A key that has left stays as retired, so that it cannot return.
@@ -34,6 +38,17 @@ func mergeKeys(held aip.Trust, fetched aip.KeySet) (merged aip.KeySet, older boo
 		}
 	}
 	return merged, older
+}
+
+// forgetFutureDates drops dates that a registry's clock gave while it was ahead. Every later key would seem older than those.
+func forgetFutureDates(keys aip.KeySet, now time.Time) {
+	const skew = 30 * time.Second
+	for kid, key := range keys {
+		if key.ValidFrom.Sub(now) > skew {
+			key.ValidFrom = time.Time{}
+			keys[kid] = key
+		}
+	}
 }
 
 var stage = map[aip.KeyStatus]int{aip.StatusActive: 1, aip.StatusDeprecated: 2, aip.StatusRetired: 3, aip.StatusRevoked: 4}

@@ -42,6 +42,7 @@ func (v *Verifier) takeKeys(jwks []byte) error {
 	if next.Keys, older = mergeKeys(next.Trust, fetched); older {
 		v.log.Warn("ignoring an older JWKS than the one held; if the registry was restored from a backup, restart the verifier")
 	}
+	forgetFutureDates(next.Keys, v.now())
 	if next.signer != "" && !next.Keys[next.signer].Status.Verifies() {
 		v.dropList(next)
 	} else {
