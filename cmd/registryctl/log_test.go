@@ -167,7 +167,7 @@ func TestLogAuditNamesAnEditedRow(t *testing.T) {
 		if strings.HasPrefix(edit, "seq") {
 			verb = "deleted"
 		}
-		b.tamper(`UPDATE journal SET %s WHERE seq IN (%d, 299)`, edit, seq)
+		b.tamper(`UPDATE journal SET %s WHERE seq IN (%d, 298)`, edit, seq) // another salt in the last entry would stop the replica
 		b.audit(1, fmt.Sprintf("entry_%s: entry %d was %[1]s", verb, seq))
 		undo()
 	}

@@ -200,8 +200,9 @@ func (m *Mirror) checkNotRewound(held, read store.Head) error {
 }
 
 // checkSameHistory also stops it if the database has lost writes, and then come as far again by others.
+// An event that is only missing was deleted by hand, and the replica serves on so that an audit can name it.
 func (m *Mirror) checkSameHistory(held *View, read store.Head, salts store.Salts) error {
-	if held.lastSalt != salts.Then {
+	if held.lastSalt != "" && salts.Then != "" && held.lastSalt != salts.Then {
 		return m.stopForGood()
 	}
 	return m.checkNotRewound(held.Head, read)
