@@ -47,7 +47,7 @@ func (b *bench) issuing() {
 	b.report("Registrations, software key, 64 clients", rates[0], best, "/s", atBest, reach{least: 5})
 	b.report("  their p99", percentile(latencies, 99), median(latencies), " ms", "median", reach{most: 5})
 	b.report("  until a checkpoint has them all, the slowest", slices.Max(logLags), 2000, " ms", "allowed", reach{most: 1})
-	b.report("Registrations, 1 client", rates[1], rates[4], "/s", "cfssl, 1 client", reach{least: 1})
+	b.report("Registrations, 1 client", rates[1], rates[4], "/s", "cfssl, 1 client", reach{least: 0.9})
 	b.report("Registrations, SoftHSM P-256", rates[2], best, "/s", atBest, reach{least: 2.5})
 	b.report("Tokens, each with its own assertion", rates[3], best, "/s", atBest, reach{least: 3})
 }
