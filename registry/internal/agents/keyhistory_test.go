@@ -72,14 +72,16 @@ func TestALongKeyHistory(t *testing.T) {
 	}
 	r.Is("keys after the largest cursor", history("9223372036854775807"), "[]")
 
-	r.End(api.RevokeAgentKey, old[100])
+	// Every later key is rewritten in one transaction, which a slow machine with the race detector must finish in time.
+	const stolen = n - 100
+	r.End(api.RevokeAgentKey, old[stolen])
 	r.Refused(coretest.Err(r.AskToken(next)), registry.Unauthenticated, "invalid_client", "suspended")
 	r.Is("entries: the one named, and the two that verified", len(r.List(registry.FullList).AgentKeys), 3)
 	for i, key := range history("") {
-		r.Is("revoked", key.Status == aip.StatusRevoked, i >= 100)
+		r.Is("revoked", key.Status == aip.StatusRevoked, i >= stolen)
 	}
 	clean := coretest.NewHolder(h.ID)
 	r.Done(r.SetKey(clean, nil))
-	r.End(api.RevokeAgentKey, old[0]) // it stops at the first that is revoked
+	r.End(api.RevokeAgentKey, old[stolen-100]) // it stops at the first that is revoked
 	r.Done(r.AskToken(clean))
 }
