@@ -74,8 +74,8 @@ func TestStore(t *testing.T) {
 	// The first answer to SET is lost, and go-redis sends the command again.
 	var lost atomic.Bool
 	flaky := redis.NewClient(&redis.Options{ReadTimeout: time.Minute, Dialer: func(context.Context, string, string) (net.Conn, error) {
-		conn, err := net.Dial("unix", socket)
-		return &losingConn{Conn: conn, lost: &lost}, err
+		conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: socket})
+		return &losingConn{UnixConn: conn, lost: &lost}, err
 	}})
 	defer flaky.Close()
 	for _, want := range []bool{true, false} {
@@ -101,19 +101,20 @@ func TestStore(t *testing.T) {
 
 // A losingConn breaks once, when Redis has answered a command that names a nonce.
 type losingConn struct {
-	net.Conn
+	*net.UnixConn
 	lost  *atomic.Bool
 	asked bool
 }
 
 func (c *losingConn) Write(p []byte) (int, error) {
 	c.asked = bytes.Contains(p, []byte("aip:nonce:"))
-	return c.Conn.Write(p)
+	return c.UnixConn.Write(p)
 }
 
 func (c *losingConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
+	n, err := c.UnixConn.Read(p)
 	if c.asked && !c.lost.Swap(true) {
+		_ = c.CloseRead()
 		return 0, io.EOF
 	}
 	return n, err
