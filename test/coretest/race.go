@@ -58,7 +58,7 @@ func Creation(_ any, created bool, err error) string {
 func (r *Replica) HoldCommitter() (release func()) {
 	r.T.Helper()
 	ctx := r.T.Context()
-	conn := r.Conn()
+	conn := r.DB()
 	r.Done(conn.Exec(ctx, `BEGIN; SELECT FROM head FOR UPDATE`))
 	answer := make(chan error, 1)
 	go func() { answer <- Err(r.Reinstate(ctx, r.Admin, "nobody", "")) }()

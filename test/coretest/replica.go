@@ -12,8 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/store"
 	"github.com/agentroot/agentroot/test/harness"
@@ -178,17 +176,8 @@ func (r *Replica) Until(what string, done func() bool) {
 	})
 }
 
-// Conn opens a connection to the replica's database, until the test ends.
-func (r *Replica) Conn() *pgx.Conn {
-	r.T.Helper()
-	conn, err := pgx.Connect(r.T.Context(), r.Options.DatabaseURL)
-	r.OK(err)
-	r.T.Cleanup(func() { _ = conn.Close(r.T.Context()) })
-	return conn
-}
-
 // SQL changes the database behind the registry's back.
 func (r *Replica) SQL(statement string, args ...any) {
 	r.T.Helper()
-	r.Done(r.Conn().Exec(r.T.Context(), statement, args...))
+	r.DB().SQL(statement, args...)
 }

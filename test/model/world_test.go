@@ -1,7 +1,6 @@
 package model
 
 import (
-	"context"
 	"crypto"
 	"errors"
 	"fmt"
@@ -22,7 +21,7 @@ import (
 	"github.com/agentroot/agentroot/registry"
 	"github.com/agentroot/agentroot/sdk/verifier"
 	"github.com/agentroot/agentroot/store"
-	"github.com/agentroot/agentroot/test/pgtest"
+	"github.com/agentroot/agentroot/test/coretest"
 	"github.com/agentroot/agentroot/web"
 )
 
@@ -100,13 +99,7 @@ func newWorld(t *testing.T, sequence *rapid.T, agents int) *world {
 	for i := range agents {
 		w.ids = append(w.ids, fmt.Sprint("agent-", i))
 	}
-	w.databaseURL = pgtest.Migrated(w.tb, func(url string) error {
-		db, err := store.Open(context.Background(), url)
-		if err == nil {
-			db.Close()
-		}
-		return err
-	})
+	w.databaseURL = coretest.Database(w.tb)
 	server := httptest.NewServer(http.HandlerFunc(w.serve))
 	var secret string
 	w.config = registry.Config{PublicURL: server.URL, Issuer: "registry.test", MasterKeyFile: filepath.Join(t.TempDir(), "master.key"),

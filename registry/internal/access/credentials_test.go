@@ -64,7 +64,7 @@ func TestCredentials(t *testing.T) {
 	r.Run("the secret is shown once and stored nowhere", func(r *coretest.Replica) {
 		const rows = `SELECT string_agg(c::text, '') || (SELECT string_agg(j::text, '') FROM journal j) FROM credentials c`
 		var stored string
-		r.OK(r.Conn().QueryRow(ctx, rows).Scan(&stored))
+		r.OK(r.DB().QueryRow(ctx, rows).Scan(&stored))
 		for _, text := range []string{stored, fmt.Sprint(all(r)), fmt.Sprint(r.Audit(api.EventFilter{}))} {
 			r.Is("holds ids", strings.Contains(text, "cred_"), true)
 			r.Is("holds a secret", strings.Contains(text, "agr_") || strings.Contains(text, fmt.Sprintf("%x", r.Secret)), false)

@@ -36,7 +36,7 @@ func newQuietRegistry(t *testing.T) quietRegistry {
 	q.db, err = store.Open(t.Context(), q.Options.DatabaseURL)
 	q.OK(err)
 	t.Cleanup(q.db.Close)
-	q.conn = q.Conn()
+	q.conn = q.DB().Conn
 	q.other = q.replica()
 	// A sequence outlives a rollback, so it shows a write that only a constraint stopped.
 	q.exec(`CREATE SEQUENCE attempts;
@@ -271,7 +271,7 @@ func (q quietRegistry) rewoundAlike() {
 
 func (q quietRegistry) revokedWhileWaiting() {
 	for i, w := range bothWays {
-		a, r, holding := q.applicant(fmt.Sprint("Late-", i)), q.replica(), q.Conn()
+		a, r, holding := q.applicant(fmt.Sprint("Late-", i)), q.replica(), q.DB().Conn
 		_, err := holding.Exec(q.T.Context(), `BEGIN; UPDATE head SET credentials_version = credentials_version + 1`)
 		q.OK(err)
 		q.Done(holding.Exec(q.T.Context(), `UPDATE credentials SET revoked_at = now() WHERE id = $1`, a.credential.ID))

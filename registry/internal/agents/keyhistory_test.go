@@ -38,7 +38,7 @@ func TestALongKeyHistory(t *testing.T) {
 	r.Done(r.RotateAs(h, next))
 
 	var size int
-	r.OK(r.Conn().QueryRow(ctx, `SELECT octet_length(keys) FROM agents`).Scan(&size))
+	r.OK(r.DB().QueryRow(ctx, `SELECT octet_length(keys) FROM agents`).Scan(&size))
 	if size > 1000 {
 		t.Fatalf("each token request reads %d bytes of keys", size)
 	}

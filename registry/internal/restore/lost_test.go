@@ -59,7 +59,7 @@ func TestRevokingWhatARestoreLost(t *testing.T) {
 	r.Is("by key", r.JudgeAID(byKey.Record.AID), aip.KeyRevoked)
 	r.Is("left alone", r.JudgeAID(spared.Record.AID), "valid")
 	var early bool
-	r.OK(r.Conn().QueryRow(ctx, `SELECT EXISTS (SELECT FROM revocations, head WHERE needed_until < lost_horizon)`).Scan(&early))
+	r.OK(r.DB().QueryRow(ctx, `SELECT EXISTS (SELECT FROM revocations, head WHERE needed_until < lost_horizon)`).Scan(&early))
 	r.Is("an entry is due to leave early", early, false)
 
 	r.Pass(2 * time.Hour)

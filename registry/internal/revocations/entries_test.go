@@ -20,7 +20,7 @@ func TestAnEntryOutlastsTheSkew(t *testing.T) {
 	token := r.Claims(r.Token(r.NewAgent("agent")))
 	r.End(api.RevokeToken, token.Nonce)
 	var leaves time.Time
-	r.OK(r.Conn().QueryRow(t.Context(), `SELECT needed_until FROM revocations`).Scan(&leaves))
+	r.OK(r.DB().QueryRow(t.Context(), `SELECT needed_until FROM revocations`).Scan(&leaves))
 	r.Is("it stays for a replica 30 s ahead and a verifier 30 s behind", leaves.Sub(token.ExpiresAt) >= time.Minute, true)
 }
 
