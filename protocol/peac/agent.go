@@ -65,7 +65,7 @@ func (a *Agent) key(keyID string, now time.Time) (key aip.PublicKey, _ *Error) {
 	if status == api.AgentActive {
 		if entry, ok := a.Revocations.Find(aip.EntryID{List: aip.RevokedAgents, ID: a.AID.AgentID}); ok && entry.Reason == aip.ReasonSuspended {
 			status = api.AgentSuspended
-		} else if ok {
+		} else if ok || a.Revocations.CheckWorkload(a.AID.Workload) != nil { // a workload is listed before its instances are
 			status = api.AgentRevoked
 		} else if !now.Before(a.AID.ExpiresAt) {
 			status = api.AgentExpired

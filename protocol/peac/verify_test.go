@@ -328,7 +328,11 @@ func TestKeyStatesDecideVerdictAndDirectory(t *testing.T) {
 		"listed agent":     {KeyRevoked, listed(aip.RevokedAgents, "stolen")},
 		"listed suspended": {KeyRevoked, listed(aip.RevokedAgents, aip.ReasonSuspended)},
 		"listed key":       {KeyRevoked, listed(aip.RevokedAgentKeys, "stolen")},
-		"listed old key":   {KeyExpired, listed(aip.RevokedAgentKeys, "key_rotated")},
+		"listed workload": {KeyRevoked, func(a *Agent) {
+			a.AID.Workload = "crawlers"
+			a.Revocations.Put(aip.Revocation{EntryID: aip.WorkloadEntry("crawlers")})
+		}},
+		"listed old key": {KeyExpired, listed(aip.RevokedAgentKeys, "key_rotated")},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newScene(aip.Ed25519).sign()

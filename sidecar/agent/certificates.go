@@ -2,6 +2,7 @@ package agent
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -24,6 +25,8 @@ type CertificateFiles struct {
 	Identity *client.Identity
 	Registry *client.Client
 	Log      *slog.Logger
+
+	interval time.Duration // in place of caInterval
 }
 
 // Keep replaces the files as they fall due, until ctx ends. It calls started once, with the outcome of the first
@@ -46,7 +49,7 @@ func (f CertificateFiles) Keep(ctx context.Context, started func(error)) {
 	})
 
 	var held *api.Certificate
-	for ticks := time.Tick(caInterval); ; {
+	for ticks := time.Tick(cmp.Or(f.interval, caInterval)); ; {
 		var err error
 		select {
 		case <-ctx.Done():

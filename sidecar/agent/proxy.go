@@ -11,10 +11,10 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"regexp"
 
 	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/sdk/client"
+	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // Signature is a way to sign requests, in place of a token.
@@ -141,13 +141,10 @@ func (p *Proxy) forward(w http.ResponseWriter, r *http.Request, body *upload) (f
 	return failure
 }
 
-var notInPaths = regexp.MustCompile(`[^\w%/.~!$&'()*+,;=:@\[\]-]`)
-
 func (p *Proxy) rewrite(r *httputil.ProxyRequest) {
 	r.Out.URL.Scheme = p.name.Scheme
 	r.Out.URL.Host = p.name.Host
-	// At one such byte, Go would encode the whole path anew, and %2F would come out as a slash.
-	r.Out.URL.RawPath = notInPaths.ReplaceAllStringFunc(r.In.URL.RawPath, url.PathEscape)
+	r.Out.URL.RawPath = wire.RawPath(r.In.URL)
 	r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy drops the parameters that Go cannot parse
 	r.Out.Host = ""
 	r.Out.Trailer = nil // nothing has looked at them for a subject's token
@@ -165,6 +162,7 @@ func (p *Proxy) redirect(resp *http.Response, host string, hasSubject bool) erro
 	to, err := resp.Location()
 	switch {
 	case errors.Is(err, http.ErrNoLocation):
+		resp.Header.Del("Location") // after an empty one may come another, which some clients follow
 	case err == nil && (originOf(to) == originOf(p.config.Upstream) || originOf(to) == originOf(p.name)):
 		to.Scheme = "http"
 		to.Host = host

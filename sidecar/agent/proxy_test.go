@@ -29,6 +29,7 @@ func TestProxy(t *testing.T) {
 	t.Run("streams", s.testStreams)
 	t.Run("upgrade", s.testUpgrade)
 	t.Run("subjects", s.testSubjects)
+	t.Run("ca.pem", s.testCAFile)
 	t.Run("failures", s.testFailures) // last, since it stops the registry
 }
 
@@ -99,19 +100,19 @@ func (s *site) testAnotherName(t *testing.T) {
 	call(t, http.MethodGet, s.sidecar(t, Config{Audience: audience, Sign: WebBotAuth})+"/named/signed", "").is(t, "bot")
 }
 
-// A wire is a connection that takes requests as they are written.
-type wire struct {
+// A rawConn is a connection that takes requests as they are written.
+type rawConn struct {
 	net.Conn
 	answers *bufio.Reader
 }
 
-func dial(t *testing.T, sidecar string) wire {
+func dial(t *testing.T, sidecar string) rawConn {
 	conn := must(net.Dial("tcp", strings.TrimPrefix(sidecar, "http://")))
 	t.Cleanup(func() { _ = conn.Close() })
-	return wire{Conn: conn, answers: bufio.NewReader(conn)}
+	return rawConn{Conn: conn, answers: bufio.NewReader(conn)}
 }
 
-func (w wire) send(t *testing.T, request string) answer {
+func (w rawConn) send(t *testing.T, request string) answer {
 	t.Helper()
 	must(io.WriteString(w, strings.ReplaceAll(request, "\n", "\r\n")))
 	resp, err := http.ReadResponse(w.answers, nil)

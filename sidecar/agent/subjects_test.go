@@ -69,6 +69,16 @@ func (s *site) testSubjects(t *testing.T) {
 	defer redirecting.Close()
 	sidecar = s.sidecar(t, Config{Upstream: must(url.Parse(redirecting.URL))})
 	call(t, http.MethodGet, sidecar, "", "Agentroot-Id-Token", token).isRefusal(t, 502, "redirect_refused", "another origin")
+
+	twice := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header()["Location"] = []string{"", elsewhere.URL}
+		w.WriteHeader(http.StatusFound)
+	}))
+	defer twice.Close()
+	sidecar = s.sidecar(t, Config{Upstream: must(url.Parse(twice.URL))})
+	if got := call(t, http.MethodGet, sidecar, "", "Agentroot-Id-Token", token); got.header["Location"] != nil {
+		t.Errorf("the agent was led to %q", got.header["Location"])
+	}
 }
 
 func TestOnlyTheLatestSubjectsAreKept(t *testing.T) {

@@ -2,6 +2,7 @@ package guard
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,6 +15,9 @@ import (
 	"github.com/agentroot/agentroot/sdk/verifier"
 	"github.com/agentroot/agentroot/sidecar/guard/policy"
 )
+
+// maxHeaders is far below the thousand after which Node drops the rest in silence, X-Agent-Constraints among them.
+const maxHeaders = 200
 
 // demands are what a gateway asks of one request, on top of the guard's settings.
 type demands struct {
@@ -34,6 +38,7 @@ type decision struct {
 	tools    []string
 	rule     int  // the line of the rule that refused it
 	buffered bool // the body is in memory
+	metered  *meteredBody
 }
 
 // decide calls pass if the request may go on, and else returns the refusal. The request that pass gets has true
@@ -45,6 +50,7 @@ func (d *decision) decide(pass func(*http.Request)) (refusal *Answer) {
 		refused    recorder
 		identified bool
 	)
+	defer d.releaseBody()
 	next := http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		identified = true
 		d.identify(r)
@@ -56,6 +62,8 @@ func (d *decision) decide(pass func(*http.Request)) (refusal *Answer) {
 	switch {
 	case d.request.Method == http.MethodConnect:
 		refusal = refuse(http.StatusMethodNotAllowed, "method_not_allowed", "the service is no proxy: send it ordinary requests")
+	case countLines(d.request.Header) > maxHeaders:
+		refusal = refuse(http.StatusRequestHeaderFieldsTooLarge, "too_many_headers", fmt.Sprintf("send at most %d headers", maxHeaders))
 	case !d.bySignature():
 		// The verifier is told the scopes that are known by now, so that their lack does not spend the token.
 		d.verifier.Require(append(d.demands.checks, verifier.WithScopes(d.scopes()...))...)(next).ServeHTTP(&refused, d.request)
@@ -63,7 +71,12 @@ func (d *decision) decide(pass func(*http.Request)) (refusal *Answer) {
 		refusal = refusalOf(unseenBody)
 	default:
 		d.buffered = true
-		d.publisher.Middleware(next).ServeHTTP(&refused, d.request)
+		signed := *d.request // net/http still needs its own Body
+		signed.Body = d.meter(d.request, signers)
+		d.publisher.Middleware(next).ServeHTTP(&refused, &signed)
+	}
+	if d.metered != nil && d.metered.overdrawn {
+		refusal = noRoom()
 	}
 	if !identified && refusal == nil {
 		refusal = refused.answer()
@@ -77,6 +90,13 @@ func (d *decision) decide(pass func(*http.Request)) (refusal *Answer) {
 		d.record(refusal.code, refusal.Status)
 	}
 	return refusal
+}
+
+func countLines(header http.Header) (n int) {
+	for _, lines := range header {
+		n += len(lines)
+	}
+	return n
 }
 
 func (d *decision) scopes() []string { return slices.Concat(d.config.Scopes, d.demands.scopes) }
@@ -145,7 +165,8 @@ func (d *decision) readBody(r *http.Request) ([]byte, *policy.Refusal) {
 	if r.Body == nil {
 		return nil, unseenBody
 	}
-	body, err := io.ReadAll(io.LimitReader(r.Body, d.config.MaxBody+1))
+	caller := cmp.Or(d.caller.Workload, d.caller.AgentID) // whoever can join once can join many times
+	body, err := io.ReadAll(io.LimitReader(d.meter(r, caller), d.config.MaxBody+1))
 	switch {
 	case err != nil:
 		return nil, &policy.Refusal{Status: http.StatusBadRequest, Code: "invalid_request", Detail: "the body did not arrive whole: send it again"}

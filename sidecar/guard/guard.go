@@ -47,6 +47,7 @@ type Guard struct {
 	publisher *verifier.Publisher // nil without PEAC
 	metadata  metadata
 	metrics   *metrics
+	budget    budget
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -68,7 +69,7 @@ func New(ctx context.Context, config Config) (*Guard, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Guard{config: config, verifier: v, metadata: newMetadata(config)}
+	g := &Guard{config: config, verifier: v, metadata: newMetadata(config), budget: budget{maxBody: config.MaxBody, held: map[string]int64{}}}
 	g.metrics = newMetrics(v, config.Policy)
 	if config.PEAC {
 		if g.publisher, err = v.Publisher(verifier.PublisherConfig{MaxBody: config.MaxBody}); err != nil {

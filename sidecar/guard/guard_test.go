@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -37,6 +38,8 @@ func TestGuard(t *testing.T) {
 	t.Run("events", s.testEvents)
 	t.Run("WebSocket", s.testWebSocket)
 	t.Run("bodies", s.testBodies)
+	t.Run("unread bodies", s.testUnreadBodies)
+	t.Run("held bodies", s.testHeldBodies)
 }
 
 func (s *site) testTokens(t *testing.T) {
@@ -91,7 +94,8 @@ func (s *site) testHeaders(t *testing.T) {
 	token := must(a.Token(t.Context(), client.TokenRequest{Audience: p.url, Delegation: delegation})).AccessToken
 
 	r := p.request(t, "POST /", io.MultiReader(strings.NewReader("of unknown length")), auth, "Bearer "+token,
-		"X-Agent-Admin", "forged", "X-Forwarded-Host", "forged", "X-Forwarded-For", "forged", "Forwarded", "forged")
+		"X-Agent-Admin", "forged", "X-Forwarded-Host", "forged", "X-Forwarded-For", "forged", "Forwarded", "forged",
+		"X.Agent.Id", "forged", "X_Forwarded_For", "forged", "Content_Encoding", "forged")
 	r.Trailer = http.Header{"X-Agent-Id": {"forged"}}
 	for name := range (api.Verdict{}).Headers() {
 		r.Header[name] = []string{"forged"}
@@ -115,9 +119,13 @@ func (s *site) testHeaders(t *testing.T) {
 	if got.Header.Get("Upgrade") != "" {
 		t.Error("an upgrade to HTTP/2 reached the service")
 	}
-	got = p.call(t, "GET /", "GET /admin HTTP/1.1\r\n\r\n", auth, p.bearer(t, a)).want(t, http.StatusOK, "")
-	if got.Header.Get("Connection") != "close" {
-		t.Error("the service could take the body of a GET for a request")
+	p.call(t, "GET /", "", append(slices.Repeat([]string{"A", "1"}, 1000), auth, p.bearer(t, a))...).
+		want(t, http.StatusRequestHeaderFieldsTooLarge, "too_many_headers")
+
+	r = p.request(t, "GET /", nil, auth, p.bearer(t, a), "Api_key", "kept")
+	r.URL.Opaque = "/a/..%2Fb|c"
+	if got = send(http.DefaultTransport, r); got.URI != "/a/..%2Fb%7Cc" || got.Header.Get("Api_key") != "kept" {
+		t.Errorf("the service saw %+v", got.seen)
 	}
 }
 

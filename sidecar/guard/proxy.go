@@ -1,9 +1,12 @@
 package guard
 
 import (
+	"bufio"
 	"context"
 	"errors"
+	"io"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httputil"
@@ -16,6 +19,7 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/sdk/verifier"
+	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // bodyPatience is for a body that the guard reads itself, or drops. One that goes on to the service may take for ever.
@@ -122,11 +126,12 @@ func (p *proxy) rewrite(r *httputil.ProxyRequest) {
 	out.URL.Scheme = p.upstream.Scheme
 	out.URL.Host = p.upstream.Host
 	out.URL.Opaque = ""
+	out.URL.RawPath = wire.RawPath(r.In.URL)
 	out.URL.RawQuery = r.In.URL.RawQuery
 	out.Host = ""
 	out.Trailer = nil // a trailer could be named X-Agent-Id
-	// A service that leaves the body of a GET unread, as Python's http.server does, would take it for the next request.
-	out.Close = out.ContentLength != 0 && !MayHaveBody(out.Method)
+	out.Close = bodyMayPassForRequest(out)
+	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return wire.Disguised(name) })
 	out.Header.Del("Expect")
 	r.SetXForwarded()
 	out.Header.Set("X-Forwarded-Host", p.config.Audience.Host)
@@ -139,6 +144,29 @@ func (p *proxy) rewrite(r *httputil.ProxyRequest) {
 		out.Header.Del("Upgrade")
 		out.Header.Del("Connection")
 	}
+}
+
+// bodyMayPassForRequest reports whether out must be the last on its connection. A service that leaves a body unread,
+// as Python's http.server does, takes it for the next request, which nobody has judged and which can name any agent.
+// No request starts with a chunk's size or with JSON's bracket, so most calls keep their connection.
+func bodyMayPassForRequest(out *http.Request) bool {
+	switch {
+	case out.ContentLength == 0:
+		return false
+	case !MayHaveBody(out.Method): // so seldom read that even JSON would spoil the next caller's request
+		return true
+	case out.ContentLength < 0:
+		return false
+	case !strings.Contains(out.Header.Get("Content-Type"), "json"): // its first byte may be long in coming
+		return true
+	}
+	body := bufio.NewReaderSize(out.Body, 16)
+	out.Body = struct {
+		io.Reader
+		io.Closer
+	}{body, out.Body}
+	first, err := body.Peek(1)
+	return err != nil || (first[0] != '{' && first[0] != '[')
 }
 
 // relocate keeps a redirect that the service has built from its Host behind the guard.

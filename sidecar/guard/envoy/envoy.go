@@ -19,6 +19,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/agentroot/agentroot/sidecar/guard"
+	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // Serve answers Envoy until ctx ends. maxBody is the guard's: a check carries a body of that size, and the headers.
@@ -61,9 +62,9 @@ func allow(pass *guard.Pass, sent http.Header) *auth.CheckResponse {
 			ok.HeadersToRemove = append(ok.HeadersToRemove, strings.ToLower(name)) // Envoy may have kept one from us
 		}
 	}
-	// Envoy removes after it has set, so no name may be in both lists. CGI and its heirs read X_Agent_Id as X-Agent-Id.
+	// Envoy removes after it has set, so no name may be in both lists.
 	for name := range sent {
-		if _, known := vouched[name]; !known && strings.HasPrefix(strings.ToLower(strings.ReplaceAll(name, "_", "-")), "x-agent-") {
+		if _, known := vouched[name]; !known && (strings.HasPrefix(name, "X-Agent-") || wire.Disguised(name)) {
 			ok.HeadersToRemove = append(ok.HeadersToRemove, strings.ToLower(name))
 		}
 	}

@@ -58,13 +58,14 @@ func TestPathsAndMethods(t *testing.T) {
 		"3":       {"GET /files/a", "GET /files/100%25", "GET /files/.hidden"},
 		"3 7":     {"HEAD /files/a", "get /files/a"},
 		"7":       {"PUT /files/a"},
-		"8":       {"GET /", "GET /administrator"},
+		"8":       {"GET /", "GET /administrator", "GET /?payment_method=_method"},
 		"no_rule": {"PUT /", "post /mcp", "PUT /Files/a"},
 		unclear: {
 			"GET /a/../admin", "GET /a/%2e%2E/admin", "GET /./admin", "GET //admin", "GET /admin%2fa", "GET /admin%2Fa", "GET /a/..;/admin",
 			"GET /admin;a", "GET /admin%3Ba", `GET /a\..\admin`, "GET /a%5c..%5cadmin", "GET /%2561dmin", "GET /%25u0061dmin", "GET /admin%00",
 			"GET /admin#a", "GET /admin%3Fa", "GET /%C0%AE%C0%AE/admin", "GET /a/..%20/admin", "GET /admin%EF%BC%8Fa", "GET /a/%E2%80%A5/admin",
-			"OPTIONS *", "GET http:admin", "POST /a?_method=DELETE",
+			"OPTIONS *", "GET http:admin", "POST /a?_method=DELETE", "POST /a?b;%5Fmethod=DELETE", "POST /a?.method=DELETE",
+			"POST /a?_method[]=DELETE", "POST /a?_method=DELETE" + strings.Repeat("&", 10_000),
 		},
 	} {
 		for _, line := range lines {
@@ -73,7 +74,7 @@ func TestPathsAndMethods(t *testing.T) {
 			}
 		}
 	}
-	for _, header := range []string{"X-HTTP-Method-Override: GET", "x_original_url: /admin"} {
+	for _, header := range []string{"X-HTTP-Method-Override: GET", "x_original_url: /admin", "X.HTTP.Method: GET", "SCRIPT_NAME: /a"} {
 		if got := judge("POST /", "", header); got != unclear {
 			t.Errorf("%s: got %q", header, got)
 		}

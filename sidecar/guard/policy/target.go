@@ -2,15 +2,21 @@ package policy
 
 import (
 	"net/http"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // overrides are headers from which some frameworks take a request's method or path.
-var overrides = []string{"x-http-method-override", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url"}
+// gunicorn cuts SCRIPT_NAME off the path for any caller on loopback, as the guard is. deploy/nginx.conf lists them too.
+var overrides = []string{
+	"x-http-method-override", "x-http-method", "x-method-override", "x-original-url", "x-rewrite-url", "x-script-name", "script-name", "path-info",
+}
 
 var escape = regexp.MustCompile(`%(?:[0-9a-fA-F]{2}|[uU][0-9a-fA-F]{4})`)
 
@@ -24,14 +30,12 @@ func (p *Policy) checkTarget(r *http.Request) *Refusal {
 		return nil
 	}
 	for name := range r.Header {
-		if name[0] == 'X' && slices.Contains(overrides, strings.ToLower(strings.ReplaceAll(name, "_", "-"))) {
+		if slices.Contains(overrides, wire.PlainName(name)) {
 			return ambiguous("the header " + name + " may change what the service does: send the real method and path")
 		}
 	}
-	for name := range r.URL.Query() {
-		if name == "_method" {
-			return ambiguous("the query's _method may change what the service does: send the real method")
-		}
+	if overridesMethod(r.URL.RawQuery) {
+		return ambiguous("the query's _method may change what the service does: send the real method")
 	}
 	if strings.Contains(strings.ToLower(r.URL.RawPath), "%2f") {
 		return ambiguous("the path has an encoded slash, which services read in different ways: leave it out")
@@ -40,6 +44,20 @@ func (p *Policy) checkTarget(r *http.Request) *Refusal {
 		return ambiguous("the path " + fault + ", which services read in different ways: send it in its plain form")
 	}
 	return nil
+}
+
+// overridesMethod splits the query itself, since Go's parser drops pairs that others read: all of them, if there are many.
+// PHP reads a dot in a name as an underscore, and brackets make a list.
+func overridesMethod(query string) bool {
+	for pair := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' || r == ';' }) {
+		name, _, _ := strings.Cut(pair, "=")
+		name, _ = url.QueryUnescape(name) // with a bad escape it is no _method
+		name, _, _ = strings.Cut(strings.TrimSpace(name), "[")
+		if name == "_method" || name == ".method" {
+			return true
+		}
+	}
+	return false
 }
 
 // pathFault says what keeps a decoded path from having one meaning.

@@ -111,6 +111,20 @@ func (g gateway) testPolicy(t *testing.T) {
 		header.Set("X-Forwarded-Uri", "/open")
 		g.refuses(t, "GET "+path, header, http.StatusForbidden, challenge)
 	}
+	// Each gets round the policy at some service, so it must be refused or removed.
+	for name, value := range map[string]string{
+		"X-HTTP-Method-Override": "DELETE", "X-HTTP-Method": "DELETE", "X-Method-Override": "DELETE", "X-Original-URL": "/admin/a",
+		"X-Rewrite-URL": "/admin/a", "X-Script-Name": "/open", "SCRIPT_NAME": "/open", "X.Agent.Id": "admin", "Upgrade": "h2c",
+	} {
+		header := g.bearer(t, a)
+		header.Set(name, value)
+		header.Set("Connection", "Upgrade")
+		resp, answer := g.send(t, "GET /open/admin/a", header, "")
+		var got seen
+		if resp.StatusCode != http.StatusForbidden && (json.Unmarshal(answer, &got) != nil || got.Header.Get(name) != "") {
+			t.Errorf("%s: got %s, %.500s", name, resp.Status, answer)
+		}
+	}
 }
 
 func (g gateway) testLargestToken(t *testing.T) {

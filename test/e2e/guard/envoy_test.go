@@ -79,7 +79,9 @@ func (e envoy) allows(t *testing.T, request *described) (headers map[string]stri
 	for _, name := range response.GetOkResponse().GetHeadersToRemove() {
 		delete(headers, name)
 	}
-	maps.DeleteFunc(headers, func(name, _ string) bool { return !strings.HasPrefix(strings.ReplaceAll(name, "_", "-"), "x-agent-") })
+	maps.DeleteFunc(headers, func(name, _ string) bool {
+		return !strings.HasPrefix(strings.NewReplacer("_", "-", ".", "-").Replace(name), "x-agent-")
+	})
 	return headers, response.GetDynamicMetadata().AsMap()
 }
 
@@ -106,7 +108,7 @@ func toolCall(tool string) string {
 }
 
 func forge(header http.Header) http.Header {
-	for _, name := range []string{"X-Agent-Id", "X-Agent-User", "X-Agent-User-Ref", "X-Agent-Admin", "X_Agent_Id"} {
+	for _, name := range []string{"X-Agent-Id", "X-Agent-User", "X-Agent-User-Ref", "X-Agent-Admin", "X_Agent_Id", "X.Agent.Id"} {
 		header[name] = []string{"forged"}
 	}
 	return header

@@ -1,0 +1,38 @@
+// Package wire has the rules by which a path or a header's name can change between a client and a service.
+package wire
+
+import (
+	"net/url"
+	"regexp"
+	"strings"
+)
+
+var notInPaths = regexp.MustCompile(`[^\w%/.~!$&'()*+,;=:@\[\]-]`)
+
+// RawPath returns u's with the bytes encoded that a path may not hold. At one such byte, Go would encode
+// the whole path anew, and %2F would come out as a slash.
+func RawPath(u *url.URL) string { return notInPaths.ReplaceAllStringFunc(u.RawPath, url.PathEscape) }
+
+// PlainName returns a header's name in lower case, with a hyphen for each sign. CGI and its heirs,
+// such as WSGI and PHP, cannot tell X_Agent_Id or X.Agent.Id from X-Agent-Id.
+func PlainName(name string) string {
+	return strings.Map(func(r rune) rune {
+		if otherSign(r) {
+			return '-'
+		}
+		return r
+	}, strings.ToLower(name))
+}
+
+// Disguised reports whether a header is another spelling of one that a guard sets or judges.
+func Disguised(name string) bool {
+	if !strings.ContainsFunc(name, otherSign) {
+		return false
+	}
+	plain := PlainName(name)
+	return strings.HasPrefix(plain, "x-agent-") || strings.HasPrefix(plain, "x-forwarded-") || strings.HasPrefix(plain, "content-")
+}
+
+func otherSign(r rune) bool {
+	return r != '-' && (r < '0' || r > '9') && (r < 'A' || r > 'Z') && (r < 'a' || r > 'z')
+}
