@@ -23,35 +23,78 @@ type Certificate struct {
 	Workload   string
 	SigningKey int32
 	ExpiresAt  time.Time
-
-	CountFrom time.Time // not stored: those that expire after it count towards MaxCertificates
 }
 
-// RecordCertificate stores c durably, unless that would go beyond MaxCertificates. It is cheap to call from many goroutines.
-func (s *Store) RecordCertificate(ctx context.Context, c Certificate) (recorded bool, err error) {
+// A Certification asks to record a certificate.
+type Certification struct {
+	Certificate
+	Spend     Spend     // the request's assertion, without which nothing is recorded
+	CountFrom time.Time // the certificates that expire after it count towards MaxCertificates
+}
+
+// Recorded is the outcome of a Certification.
+type Recorded struct {
+	Fresh  bool // the assertion was
+	Stored bool
+	Head   Head // as it was after the commit
+}
+
+// RecordCertificate spends and stores durably, in one round trip. It is cheap to call from many goroutines.
+func (s *Store) RecordCertificate(ctx context.Context, c Certification) (Recorded, error) {
 	return s.issued.do(ctx, c)
 }
 
-func (s *Store) recordCertificates(ctx context.Context, batch []Certificate) ([]bool, error) {
-	serials, err := all(ctx, s.open, pgx.RowTo[[]byte], `INSERT INTO certificates
-		SELECT agent, expires_at, serial, agent_key, revision, workload, signing_key
-		FROM unnest($1::text[], $2::timestamptz[], $3::bytea[], $4::text[], $5::bigint[], $6::text[], $7::integer[], $8::timestamptz[])
-			AS new(agent, expires_at, serial, agent_key, revision, workload, signing_key, count_from)
-		WHERE (SELECT count(*) FROM certificates WHERE agent = new.agent AND expires_at > new.count_from
-			AND agent_key = new.agent_key AND signing_key = new.signing_key) < $9 RETURNING serial`,
-		column(batch, func(c Certificate) string { return strings.ToLower(c.AgentID) }),
-		column(batch, func(c Certificate) time.Time { return c.ExpiresAt }),
-		column(batch, func(c Certificate) []byte { return c.Serial }),
-		column(batch, func(c Certificate) string { return c.AgentKey }),
-		column(batch, func(c Certificate) int64 { return c.Revision }),
-		column(batch, func(c Certificate) string { return c.Workload }),
-		column(batch, func(c Certificate) int32 { return c.SigningKey }),
-		column(batch, func(c Certificate) time.Time { return c.CountFrom }), MaxCertificates)
-	recorded := make(map[string]bool, len(serials))
-	for _, serial := range serials {
-		recorded[string(serial)] = true
+// Of two requests with one assertion, one counts. The result has the serial of each fresh one, and whether it is stored.
+const insertCertificates = withProved + `, spent AS (` + spendEach + `),
+	fresh AS (SELECT DISTINCT ON (nonce) * FROM unnest($1::text[], $4::text[], $5::timestamptz[], $6::bytea[], $7::text[], $8::bigint[],
+			$9::text[], $10::integer[], $11::timestamptz[]) AS u(nonce, agent, expires_at, serial, agent_key, revision, workload, signing_key, count_from)
+		WHERE nonce IN (SELECT id FROM spent)),
+	stored AS (INSERT INTO certificates SELECT agent, expires_at, serial, agent_key, revision, workload, signing_key FROM fresh
+		WHERE (SELECT count(*) FROM certificates WHERE agent = fresh.agent AND expires_at > fresh.count_from
+			AND agent_key = fresh.agent_key AND signing_key = fresh.signing_key) < $12 RETURNING serial)
+	SELECT serial, serial IN (SELECT serial FROM stored) FROM fresh`
+
+func (s *Store) recordCertificates(ctx context.Context, all []Certification) ([]Recorded, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	type outcome struct {
+		Serial []byte
+		Stored bool
 	}
-	return column(batch, func(c Certificate) bool { return recorded[string(c.Serial)] }), s.noteWrite(err)
+	var (
+		outcomes []outcome
+		heads    []Head
+		batch    pgx.Batch
+	)
+	batch.Queue(`BEGIN ISOLATION LEVEL READ COMMITTED`)
+	if s.pooler {
+		batch.Queue(safeguards, true)
+	}
+	collectLater(&batch, &outcomes, pgx.RowToStructByPos[outcome], insertCertificates, append(
+		nonceArgs(column(all, func(c Certification) Spend { return c.Spend })),
+		column(all, func(c Certification) string { return strings.ToLower(c.AgentID) }),
+		column(all, func(c Certification) time.Time { return c.ExpiresAt }),
+		column(all, func(c Certification) []byte { return c.Serial }),
+		column(all, func(c Certification) string { return c.AgentKey }),
+		column(all, func(c Certification) int64 { return c.Revision }),
+		column(all, func(c Certification) string { return c.Workload }),
+		column(all, func(c Certification) int32 { return c.SigningKey }),
+		column(all, func(c Certification) time.Time { return c.CountFrom }), MaxCertificates)...)
+	batch.Queue(`COMMIT`)
+	collectLater(&batch, &heads, scanHead, selectHead)
+	err := s.noteWrite(classify(s.open.SendBatch(ctx, &batch).Close()))
+	head, err := first(heads, err)
+	bySerial := make(map[string]Recorded, len(outcomes))
+	for _, o := range outcomes {
+		bySerial[string(o.Serial)] = Recorded{Fresh: true, Stored: o.Stored, Head: head}
+	}
+	return column(all, func(c Certification) Recorded { return bySerial[string(c.Serial)] }), err
+}
+
+// ForgetCertificate removes the record of a certificate that was never signed.
+func (s *Store) ForgetCertificate(ctx context.Context, agentID string, serial []byte) error {
+	_, err := exec(ctx, s.open, `DELETE FROM certificates WHERE agent = lower($1) AND serial = $2`, agentID, serial)
+	return err
 }
 
 // CertificatesOf returns the certificates of the agents that entries are about, by their id, a key or their workload. One may come twice.

@@ -17,12 +17,13 @@ type Spend struct {
 	Proves string // the thumbprint of the agent's key that signed it, if any
 }
 
-// The order keeps replicas from deadlocking on each other's nonces.
-const insertNonces = `WITH proved AS (
-		UPDATE agent_keys SET proved = true WHERE thumbprint = ANY(ARRAY(
-			SELECT thumbprint FROM agent_keys WHERE thumbprint = ANY($3) AND NOT proved FOR UPDATE SKIP LOCKED))
-	)
-	INSERT INTO nonces SELECT * FROM unnest($1::text[], $2::timestamptz[]) ORDER BY 1 ON CONFLICT DO NOTHING RETURNING id`
+// These take nonceArgs. The order keeps replicas from deadlocking on each other's nonces.
+const (
+	withProved = `WITH proved AS (UPDATE agent_keys SET proved = true WHERE thumbprint = ANY(ARRAY(
+		SELECT thumbprint FROM agent_keys WHERE thumbprint = ANY($3) AND NOT proved FOR UPDATE SKIP LOCKED))) `
+	spendEach    = `INSERT INTO nonces SELECT * FROM unnest($1::text[], $2::timestamptz[]) ORDER BY 1 ON CONFLICT DO NOTHING RETURNING id`
+	insertNonces = withProved + spendEach
+)
 
 func nonceArgs(spends []Spend) []any {
 	return []any{

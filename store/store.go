@@ -40,7 +40,7 @@ type Store struct {
 	agents *coalescer[string, agentAt]
 	heads  *coalescer[struct{}, Head]
 	nonces *coalescer[Spend, bool]
-	issued *coalescer[Certificate, bool]
+	issued *coalescer[Certification, Recorded]
 
 	writeFailure atomic.Pointer[WriteFailure]
 

@@ -42,6 +42,7 @@ var (
 // CA is the self-signed certificate of one of the registry's x509 keys.
 type CA struct {
 	Certificate *x509.Certificate
+	PEM         string
 	Key         aip.PublicKey
 	TrustDomain string
 
@@ -97,7 +98,7 @@ func ParseCA(der []byte) (*CA, error) {
 	if err != nil || !certificate.IsCA || len(certificate.URIs) != 1 || certificate.Subject.CommonName != caNamePrefix+key.Thumbprint() {
 		return nil, fmt.Errorf("%.100q is not the certificate of a registry's CA", certificate.Subject.String())
 	}
-	ca := &CA{Certificate: certificate, Key: key, TrustDomain: certificate.URIs[0].Host, alone: x509.NewCertPool()}
+	ca := &CA{Certificate: certificate, PEM: PEM(der), Key: key, TrustDomain: certificate.URIs[0].Host, alone: x509.NewCertPool()}
 	ca.alone.AddCert(certificate)
 	return ca, nil
 }

@@ -51,7 +51,7 @@ func (s *Service) publish() (*published, error) {
 	var text []byte
 	for _, key := range liveKeys(v.Keys, aip.PurposeX509) {
 		der := key.CA.Certificate.Raw
-		text = append(text, svid.PEM(der)...)
+		text = append(text, key.CA.PEM...)
 		bundle.Keys = append(bundle.Keys, svid.BundleKey{JWK: key.Public.JWK(), Use: svid.UseX509, Certificates: [][]byte{der}})
 	}
 	for _, key := range liveKeys(v.Keys, aip.PurposeToken) {

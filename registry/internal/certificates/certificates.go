@@ -47,12 +47,12 @@ func (s *Service) IssueCertificate(ctx context.Context, actor journal.Actor, id 
 	if req.TTL > 0 && req.TTL < int64(life.Seconds()) {
 		life = time.Duration(req.TTL) * time.Second
 	}
-	a, err := s.authenticate(ctx, actor, id)
+	a, spend, err := s.authenticate(ctx, actor, id)
 	if err != nil {
 		return issued, err
 	}
 	err = s.RetryStale(ctx, func() error {
-		issued, err = s.issue(ctx, a, life)
+		issued, err = s.issue(ctx, a, spend, life)
 		refused, revoked := errors.AsType[*aip.Error](err)
 		if !revoked {
 			return err
@@ -68,32 +68,25 @@ func (s *Service) IssueCertificate(ctx context.Context, actor journal.Actor, id 
 	return issued, err
 }
 
-// authenticate returns the agent that asks, if it may be given a certificate, and spends its assertion.
-func (s *Service) authenticate(ctx context.Context, actor journal.Actor, id string) (*store.Agent, error) {
+// authenticate returns the agent that asks, if it may be given a certificate. The caller spends the second result.
+func (s *Service) authenticate(ctx context.Context, actor journal.Actor, id string) (*store.Agent, *store.Spend, error) {
 	assertion := journal.AssertionOf(actor)
 	if assertion == nil || !strings.EqualFold(assertion.Subject(), id) {
-		return nil, refusal.New(refusal.Unauthenticated, "invalid_assertion", "only the agent itself gets its certificate: send its assertion, with its id as iss and sub")
+		return nil, nil, refusal.New(refusal.Unauthenticated, "invalid_assertion", "only the agent itself gets its certificate: send its assertion, with its id as iss and sub")
 	}
 	a, spend, err := s.Agents.Client(ctx, assertion, agents.Routes("certificate", id, assertion.Subject())...)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if s.View().Keys.Active(aip.PurposeX509) == nil {
-		return nil, signing.ErrNoCA
+		return nil, nil, signing.ErrNoCA
 	}
-	if err := s.Agents.MayAct(a); err != nil {
-		return nil, err
-	}
-	if fresh, err := s.Spend(ctx, *spend); err != nil {
-		return nil, err
-	} else if !fresh {
-		return nil, refusal.ErrReplayed
-	}
-	return a, nil
+	return a, spend, s.Agents.MayAct(a)
 }
 
-// issue signs and records one certificate. An *aip.Error means that the revocation list ends it.
-func (s *Service) issue(ctx context.Context, a *store.Agent, life time.Duration) (issued api.Certificate, err error) {
+// issue records one certificate, and only then signs it, so that a request which is refused costs the HSM nothing.
+// An *aip.Error means that the revocation list ends it.
+func (s *Service) issue(ctx context.Context, a *store.Agent, spend *store.Spend, life time.Duration) (issued api.Certificate, err error) {
 	aid, err := s.Agents.CurrentAID(a)
 	if err != nil {
 		return issued, err
@@ -105,22 +98,23 @@ func (s *Service) issue(ctx context.Context, a *store.Agent, life time.Duration)
 	if id.Key, err = aid.Key(); err != nil {
 		return issued, err
 	}
-	der, err := ca.CA.Issue(id, s.PublicURL+CRLRoute+ca.Kid(), s.Signing.Signer(ctx, keys, aip.PurposeX509))
-	if err != nil {
-		return issued, err
-	}
 	// The commit point. A failure from here leaves the record of a certificate that nobody holds, which is harmless.
-	recorded, err := s.Store.RecordCertificate(ctx, store.Certificate{Serial: id.Serial.Bytes(), AgentID: a.ID, AgentKey: id.Key.Thumbprint(),
-		Revision: id.AIDRevision, Workload: id.Workload, SigningKey: ca.Serial, ExpiresAt: id.ExpiresAt,
-		CountFrom: now.Add(-revocations.Margin)}) // as long as a CRL would list one
-	if err != nil {
+	recorded, err := s.Store.RecordCertificate(ctx, store.Certification{Spend: *spend,
+		CountFrom: now.Add(-revocations.Margin), // as long as a CRL would list one
+		Certificate: store.Certificate{Serial: id.Serial.Bytes(), AgentID: a.ID, AgentKey: id.Key.Thumbprint(),
+			Revision: id.AIDRevision, Workload: id.Workload, SigningKey: ca.Serial, ExpiresAt: id.ExpiresAt}})
+	switch {
+	case err != nil:
 		return issued, err
-	} else if !recorded {
+	case !recorded.Fresh:
+		return issued, refusal.ErrReplayed
+	case !recorded.Stored:
 		return issued, errTooMany
 	}
-	// The record takes no lock, so this read settles the race with a revocation. One that committed before it
-	// is seen here, and the certificate is withheld. The CRL of one that commits after it finds the record.
-	if err := s.Sync(ctx); err != nil {
+	spend.ID += "+" // the assertion is spent, so another attempt goes by a nonce that follows from it
+	// The record takes no lock, so the head that was read after it settles the race with a revocation. One that committed
+	// before that read is seen here, and the certificate is withheld. The CRL of one that commits later finds the record.
+	if err := s.CatchUp(ctx, recorded.Head); err != nil {
 		return issued, err
 	}
 	if !s.View().Keys.Active(aip.PurposeX509).CA.Certificate.Equal(ca.CA.Certificate) {
@@ -129,7 +123,12 @@ func (s *Service) issue(ctx context.Context, a *store.Agent, life time.Duration)
 	if err := id.Check(s.Revocations(), now); err != nil {
 		return issued, err
 	}
-	return api.Certificate{Certificate: svid.PEM(der), Chain: svid.PEM(ca.CA.Certificate.Raw), Serial: id.SerialText(), ExpiresAt: id.ExpiresAt}, nil
+	der, err := ca.CA.Issue(id, s.PublicURL+CRLRoute+ca.Kid(), s.Signing.Signer(ctx, keys, aip.PurposeX509))
+	if err != nil {
+		// Or an agent that keeps asking through an HSM's outage would use up its share.
+		return issued, errors.Join(err, s.Store.ForgetCertificate(ctx, a.ID, id.Serial.Bytes()))
+	}
+	return api.Certificate{Certificate: svid.PEM(der), Chain: ca.CA.PEM, Serial: id.SerialText(), ExpiresAt: id.ExpiresAt}, nil
 }
 
 // recordsKept is how long a record outlasts its certificate, so that a clock which is an hour ahead loses none.

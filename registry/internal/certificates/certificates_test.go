@@ -46,7 +46,9 @@ func TestIssue(t *testing.T) {
 		return coretest.Err(c.IssueCertificate(ctx, actor, "bot", api.CertificateRequest{}))
 	}
 	once := c.Actor(c.Assertion(bot, "/v1/agents/bot/certificate", ""))
-	c.OK(present(once))
+	c.Is("one assertion, many times at once", coretest.Race(16, func(int) string { return coretest.Outcome(nil, present(once)) }),
+		"map[Unauthenticated/assertion_replayed:15 ok:1]")
+	c.Is("records", c.DB().Count(`certificates WHERE agent = 'bot'`), 5)
 	c.Refused(present(once), registry.Unauthenticated, "assertion_replayed")
 	for _, actor := range []registry.Actor{c.Admin, c.Actor(c.Assertion(bot, registry.TokenRoute, "")),
 		c.Actor(c.Assertion(other, "/v1/agents/bot/certificate", "")), c.Actor(c.Assertion(coretest.NewHolder("bot"), "/v1/agents/bot/certificate", ""))} {
