@@ -70,6 +70,7 @@ type (
 	listMethods interface {
 		ListTag(ctx context.Context) (string, <-chan struct{}, error)
 		RevocationList(ctx context.Context, since int64) (*Document, error)
+		PackedRevocationList(ctx context.Context, since int64) (*Document, error)
 		RecentRevocations(ctx context.Context, page api.Page) (entries []aip.Revocation, next string, err error)
 	}
 	keyMethods interface {

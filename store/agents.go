@@ -114,6 +114,22 @@ func (tx *Tx) SaveAgents(agents ...*Agent) {
 		FROM unnest(`+changingArrays+`) AS u(id, `+changingColumns+`, `+laterColumns+`, ttl) WHERE agents.id = u.id`, changing(agents)...)
 }
 
+// RevokeAgents revokes those that are not revoked yet, and returns them in the order of their ids.
+// Of each it reads only ID, NeededUntil, TTL and RegisteredBy, so that no AID travels.
+func (tx *Tx) RevokeAgents(ids []string) ([]*Agent, error) {
+	folded := column(ids, strings.ToLower)
+	tx.reviveByID(folded, `status <> 'revoked'`)
+	return read(tx, func(row pgx.CollectableRow) (*Agent, error) {
+		var ttl int64
+		a := &Agent{Status: api.AgentRevoked}
+		err := row.Scan(&a.ID, utc{&a.NeededUntil}, &ttl, &a.RegisteredBy)
+		a.TTL = time.Duration(ttl) * time.Second
+		return a, err
+	}, `WITH revoked AS (UPDATE agents SET status = 'revoked', version = version + 1 WHERE id = ANY($1) AND (status <> 'revoked') IS TRUE
+			RETURNING id, agent_id, needed_until, ttl, registered_by)
+		SELECT agent_id, needed_until, ttl, registered_by FROM revoked ORDER BY id`, folded)
+}
+
 // Agent reads one agent, or returns ErrNotFound.
 func (tx *Tx) Agent(id string) (*Agent, error) {
 	return readOne(tx, scanAgent, selectAgentsByID, []string{strings.ToLower(id)})

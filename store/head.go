@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -86,13 +87,25 @@ func (s *Store) Poll(ctx context.Context, heldSize int64) (Head, Salts, error) {
 
 // ChangesSince reads what changed after held. For the zero Head, that is the whole state.
 func (s *Store) ChangesSince(ctx context.Context, held Head) (Changes, error) {
+	var entries []Revocation
+	c, err := s.ReadChanges(ctx, held, func(some []Revocation) { entries = append(entries, some...) })
+	c.Revocations = entries
+	return c, err
+}
+
+// ReadChanges is ChangesSince that gives the revocations to take, in order and some at a time, and not in its result.
+func (s *Store) ReadChanges(ctx context.Context, held Head, take func([]Revocation)) (Changes, error) {
 	begin, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	tx, err := s.core.BeginTx(begin, pgx.TxOptions{IsoLevel: pgx.RepeatableRead})
 	if err != nil {
 		return Changes{}, classify(err)
 	}
-	defer func() { _ = tx.Rollback(begin) }()
+	defer func() {
+		end, cancel := context.WithTimeout(ctx, timeout)
+		defer cancel()
+		_ = tx.Rollback(end)
+	}()
 	c, err := one(ctx, tx, scanHeadAndSalts, selectHeadAndSalts, held.Size)
 	if err != nil {
 		return Changes{}, err
@@ -104,11 +117,34 @@ func (s *Store) ChangesSince(ctx context.Context, held Head) (Changes, error) {
 	}
 	switch {
 	case held == Head{}:
-		c.Revocations, err = all(ctx, tx, scanRevocation, selectRevocations+`WHERE listed`)
+		err = readInPages(ctx, tx, take, selectRevocations+`WHERE listed`)
+	case c.Head.ListVersion > held.ListVersion+1: // which may be any number of entries
+		err = readInPages(ctx, tx, take, selectRevocations+fmt.Sprintf(`WHERE version > %d ORDER BY version`, held.ListVersion))
 	case c.Head.ListVersion != held.ListVersion:
-		c.Revocations, err = all(ctx, tx, scanRevocation, selectRevocations+`WHERE version > $1 ORDER BY version`, held.ListVersion)
+		var entries []Revocation
+		entries, err = all(ctx, tx, scanRevocation, selectRevocations+`WHERE version > $1 ORDER BY version`, held.ListVersion)
+		take(entries)
 	}
 	return c, err
+}
+
+// readInPages gives each page a query's time, so that no list is too long to load.
+func readInPages(ctx context.Context, tx pgx.Tx, take func([]Revocation), query string) error {
+	const page = 10_000
+	unprepared := pgx.QueryExecModeDescribeExec // neither statement is of use outside this transaction
+	if _, err := all(ctx, tx, scanRevocation, `DECLARE entries NO SCROLL CURSOR FOR `+query, unprepared); err != nil {
+		return err
+	}
+	for {
+		entries, err := all(ctx, tx, scanRevocation, fmt.Sprintf(`FETCH %d FROM entries`, page), unprepared)
+		if err != nil {
+			return err
+		}
+		take(entries)
+		if len(entries) < page {
+			return nil
+		}
+	}
 }
 
 // Listen calls hint when the head may have moved, until ctx ends or the connection fails.

@@ -69,9 +69,13 @@ func (tx *Tx) EndedTooEarly(limit int) ([]*Agent, error) {
 func (tx *Tx) revive(agents []*Agent) {
 	instances := slices.DeleteFunc(slices.Clone(agents), func(a *Agent) bool { return a.Rule() == "" })
 	if len(instances) > 0 {
-		tx.write(`WITH moved AS (DELETE FROM ended_instances WHERE id = ANY($1) RETURNING *),
-			kept AS (INSERT INTO agents SELECT * FROM moved)`+recount, column(instances, func(a *Agent) string { return a.ID }), -1)
+		tx.reviveByID(column(instances, func(a *Agent) string { return a.ID }), `true`)
 	}
+}
+
+func (tx *Tx) reviveByID(ids []string, condition string) {
+	tx.write(`WITH moved AS (DELETE FROM ended_instances WHERE id = ANY($1) AND `+condition+` RETURNING *),
+		kept AS (INSERT INTO agents SELECT * FROM moved)`+recount, ids, -1)
 }
 
 // HadInstance reports whether a workload ever had one.

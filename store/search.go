@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"iter"
 	"strings"
 	"time"
 
@@ -72,6 +73,28 @@ func (s *Store) Agents(ctx context.Context, f AgentQuery, limit int) ([]*Agent, 
 		return nil, err
 	}
 	return planned(ctx, s, scanAgent, selectAgentColumns+` FROM `+f.table()+q.clause()+`ORDER BY id LIMIT $1`, q.args...)
+}
+
+// AgentIDs is Agents for their ids alone.
+func (s *Store) AgentIDs(ctx context.Context, f AgentQuery, limit int) ([]string, error) {
+	q, err := s.plan(ctx, f, limit)
+	if err != nil {
+		return nil, err
+	}
+	return planned(ctx, s, pgx.RowTo[string], `SELECT agent_id FROM `+f.table()+q.clause()+`ORDER BY id LIMIT $1`, q.args...)
+}
+
+// EachAgentID yields the ids of all matching agents, some at a time. An error ends the sequence.
+func (s *Store) EachAgentID(ctx context.Context, f AgentQuery, some int) iter.Seq2[[]string, error] {
+	return func(yield func([]string, error) bool) {
+		for {
+			ids, err := s.AgentIDs(ctx, f, some)
+			if (err == nil && len(ids) == 0) || !yield(ids, err) || err != nil {
+				return
+			}
+			f.After = ids[len(ids)-1]
+		}
+	}
 }
 
 // CountAgents counts matching agents.

@@ -54,11 +54,8 @@ func (s *Server) authz(c *call) error {
 	if !verdict.Valid {
 		return c.challenge(scheme, req.Scope, verdict)
 	}
-	// All are set, even when empty, so that a gateway which copies them overwrites what a client forged.
-	for name, value := range verdict.Headers() {
-		c.header()[name] = []string{value}
-	}
-	return c.reply(http.StatusOK, verdict)
+	verdict.SetHeaders(c.header(), true)
+	return c.reply(http.StatusOK, &verdict)
 }
 
 // challenge words a refusal as the Go middleware does, in one header, since nginx hands on no second.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -84,4 +85,12 @@ func (s *Server) audit(c *call) error {
 		return err
 	}
 	return c.answer(s.registry.Events(c.ctx(), filter, page))
+}
+
+func (s *Server) revoke(c *call, req api.Revoke) error {
+	if req.Type == api.RevokeAgents || req.Type == api.RevokeWorkload {
+		// It takes as long as there are agents, which may be longer than the server allows for an answer.
+		_ = http.NewResponseController(c.Response().Writer).SetWriteDeadline(time.Time{})
+	}
+	return c.answer(s.registry.Revoke(c.ctx(), c.who(), req))
 }

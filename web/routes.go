@@ -80,7 +80,7 @@ func (s *Server) routes() []route {
 		{get, "/v1/jwks", public, vital, s.jwks(), nil},
 		{get, "/v1/revocations", open, polling, s.revocations, nil},
 		{get, "/v1/revocations/stream", open, polling, s.stream, nil},
-		{post, "/v1/revoke", manager, vital, post200(s.registry.Revoke), nil},
+		{post, "/v1/revoke", manager, vital, withBody(s.revoke), nil},
 
 		{post, "/v1/agents", enroller, ordinary, s.register, nil},
 		{get, "/v1/agents", reader, ordinary, s.listAgents, nil},

@@ -44,7 +44,7 @@ func (s *Server) stream(c *call) error {
 		if err != nil {
 			return err
 		}
-		document, err := s.registry.RevocationList(c.ctx(), held)
+		document, err := s.registry.PackedRevocationList(c.ctx(), held)
 		if err != nil {
 			return err
 		}
@@ -72,7 +72,7 @@ func (s *Server) awaitChange(c *call, out eventWriter, changed <-chan struct{}, 
 			return s.mayStillRead(c)
 		case <-beat:
 			// Cut off, this replica hears of no revocation. Heartbeats would hide that from the client.
-			if s.registry.Health().Status == api.Unhealthy || !s.mayStillRead(c) || out.write([]byte(": \n\n")) != nil {
+			if s.registry.Health().Status == api.Unhealthy || !s.mayStillRead(c) || out.end(": \n\n") != nil {
 				return false
 			}
 		case <-c.ctx().Done():
@@ -94,17 +94,30 @@ type eventWriter struct {
 }
 
 func (e eventWriter) event(document *registry.Document) error {
-	return e.write(fmt.Appendf(nil, "id: %d\ndata: ", document.Version), document.Body, []byte("\n\n"))
+	if _, err := fmt.Fprintf(e, "id: %d\ndata: ", document.Version); err != nil {
+		return err
+	}
+	if _, err := document.WriteTo(e); err != nil {
+		return err
+	}
+	return e.end("\n\n")
 }
 
-func (e eventWriter) write(parts ...[]byte) error {
-	for _, part := range parts {
-		for chunk := range slices.Chunk(part, streamChunk) {
-			_ = e.control.SetWriteDeadline(time.Now().Add(streamPatience))
-			if _, err := e.w.Write(chunk); err != nil {
-				return err
-			}
+// Write gives the reader its time anew for each chunk.
+func (e eventWriter) Write(part []byte) (int, error) {
+	for chunk := range slices.Chunk(part, streamChunk) {
+		_ = e.control.SetWriteDeadline(time.Now().Add(streamPatience))
+		if _, err := e.w.Write(chunk); err != nil {
+			return 0, err
 		}
+	}
+	return len(part), nil
+}
+
+// end writes the last of an event, and sends it.
+func (e eventWriter) end(text string) error {
+	if _, err := io.WriteString(e, text); err != nil {
+		return err
 	}
 	if err := e.control.Flush(); err != nil {
 		return err

@@ -99,16 +99,21 @@ func (s *Server) revocations(c *call) (err error) {
 	if c.notModified(etag) {
 		return nil
 	}
-	document, err := s.registry.RevocationList(c.ctx(), held)
+	document, err := s.registry.PackedRevocationList(c.ctx(), held)
 	if err != nil || c.notModified(document.ETag) {
 		return err
 	}
 	header["Etag"] = []string{document.ETag}
-	if !acceptsGzip(c.Request().Header.Get("Accept-Encoding")) {
+	switch {
+	case acceptsGzip(c.Request().Header.Get("Accept-Encoding")):
+		header.Set("Content-Encoding", "gzip")
+		return c.send(http.StatusOK, isJSON, document.Gzip())
+	case document.Body != nil:
 		return c.send(http.StatusOK, isJSON, document.Body)
 	}
-	header.Set("Content-Encoding", "gzip")
-	return c.send(http.StatusOK, isJSON, document.Gzip())
+	header["Content-Type"] = isJSON
+	_, err = document.WriteTo(c.Response())
+	return err
 }
 
 var withoutBlanks = strings.NewReplacer(" ", "", "\t", "")

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"os/signal"
-	"runtime"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
@@ -45,9 +44,8 @@ type guardCmd struct {
 }
 
 func (c *guardCmd) Run(ctx context.Context) error {
-	// The live heap is small, so under load the collector would run all the time. This raises its threshold, and is never touched.
-	defer runtime.KeepAlive(make([]byte, 32<<20))
 	signal.Ignore(syscall.SIGHUP) // the policy is read again by itself
+	defer cli.CalmCollector(32 << 20)()
 	log, flush := c.Logger()
 	defer flush()
 	config, err := c.config(log)

@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 
@@ -49,9 +48,7 @@ type serveCmd struct {
 }
 
 func (c *serveCmd) Run(ctx context.Context) error {
-	// The live heap is a few megabytes, so under load the collector would run all the time.
-	// This raises its threshold, and is never touched, so it takes no memory itself.
-	defer runtime.KeepAlive(make([]byte, 32<<20))
+	defer cli.CalmCollector(32 << 20)()
 	log, flush := c.Logger()
 	defer flush()
 	r := &resources{log: log}

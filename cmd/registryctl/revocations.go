@@ -44,7 +44,7 @@ func targetOf(r aip.Revocation) string {
 type revocationsList struct{}
 
 func (*revocationsList) Run(ctx context.Context, a *app) error {
-	p, err := a.fetchPublished(ctx)
+	p, err := a.fetchPublished(ctx, a.JSON)
 	if err != nil {
 		return err
 	}
@@ -66,7 +66,7 @@ func (e *revocationsExport) Run(ctx context.Context, a *app) error {
 	if e.JWKSOut != "" && (e.JWKSOut == e.Out || (e.JWKSOut.isStdout() && e.Out.isStdout())) {
 		return cli.Usagef("--out and --jwks-out must name different files")
 	}
-	p, err := a.fetchPublished(ctx)
+	p, err := a.fetchPublished(ctx, true)
 	if err == nil && e.JWKSOut != "" {
 		err = e.JWKSOut.saveJSON(p.jwks)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 	"log/slog"
+	"math"
 	"os"
 	"slices"
 	"time"
@@ -30,7 +31,7 @@ type change struct {
 
 func (w *revocationsWatch) Run(ctx context.Context, a *app, c *connection) error {
 	// The client's errors say better than the verifier's what to do about a first failure.
-	if _, err := c.Revocations(ctx); err != nil {
+	if _, err := c.RevocationsSince(ctx, math.MaxInt64); err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(ctx)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -105,71 +104,6 @@ func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, e
 		return token.SessionID, nil
 	}
 	return r.Target, nil
-}
-
-func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, request api.Revoke) error {
-	noMatch := func(answer *api.Revoked) error {
-		if r.Operator != "" {
-			note("An operator's name must match exactly, in case too.")
-		}
-		return a.result(answer, "No agent matches.")
-	}
-	if r.DryRun || !a.Yes {
-		rehearsal := request
-		rehearsal.DryRun = true
-		matched, err := c.Revoke(ctx, rehearsal)
-		if err != nil {
-			return err
-		}
-		if matched.Matched == nil || matched.Count == 0 {
-			return noMatch(matched)
-		}
-		names := strings.Join(matched.AgentIDs, ", ")
-		if more := matched.Count - int64(len(matched.AgentIDs)); more > 0 {
-			names += fmt.Sprintf(" and %d more", more)
-		}
-		if r.DryRun {
-			return a.result(matched, "This would revoke %s: %s", plural(matched.Count, "agent"), names)
-		}
-		if err := a.confirm(ctx, "This revokes %s at %s, for good: %s", plural(matched.Count, "agent"), c.url, names); err != nil {
-			return err
-		}
-	}
-	revoked, err := c.Revoke(ctx, request)
-	if err != nil {
-		return err
-	}
-	if revoked.Matched == nil || revoked.Count == 0 {
-		return noMatch(revoked)
-	}
-	return a.revoked(revoked, plural(revoked.Count, "agent"))
-}
-
-func (r *revokeCmd) revokeWorkload(ctx context.Context, a *app, c *connection, request api.Revoke) error {
-	request.Target = r.Target
-	request.DryRun = true
-	matched, err := c.Revoke(ctx, request)
-	if err != nil {
-		return err
-	}
-	what := func(answer *api.Revoked) string {
-		return fmt.Sprintf("the workload %s and its %s", answer.Target, plural(cmp.Or(answer.Matched, &api.Matched{}).Count, "instance"))
-	}
-	if matched.Matched != nil && matched.Count == 0 {
-		note("No instance of %s is running. If you expected some, check the name with \"registryctl agents list\".", matched.Target)
-	}
-	if r.DryRun {
-		return a.result(matched, "This would revoke %s.", what(matched))
-	}
-	if err := a.confirm(ctx, "This revokes %s at %s.\nNone can join until an admin runs \"registryctl trust allow %s\".", what(matched), c.url, matched.Target); err != nil {
-		return err
-	}
-	request.DryRun = false
-	revoked, err := c.Revoke(ctx, request)
-	if err != nil {
-		return err
-	}
-	return a.revoked(revoked, what(revoked))
 }
 
 func (a *app) revoked(revoked *api.Revoked, what string) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -11,20 +12,30 @@ import (
 	"github.com/agentroot/agentroot/protocol/aip"
 )
 
-// published is the registry's key set and revocation list, with the list checked.
+// published is the registry's key set and revocation list, with the list checked. The entries are in trust.
 type published struct {
 	jwks, signedList []byte
 	list             *aip.List
 	trust            aip.Trust
 }
 
-func (a *app) fetchPublished(ctx context.Context) (p published, err error) {
+// fetchPublished keeps the list's text only if that is wanted, since it takes more memory than the entries.
+func (a *app) fetchPublished(ctx context.Context, withText bool) (p published, err error) {
 	c, err := a.connect()
 	if err != nil {
 		return p, err
 	}
 	// In this order, a rotation in between cannot leave the list's key out.
-	if p.signedList, err = c.Revocations(ctx); err != nil {
+	var list *aip.UncheckedList
+	if !withText {
+		list, err = c.ReadRevocations(ctx)
+	} else if p.signedList, err = c.Revocations(ctx); err == nil {
+		list, err = aip.ReadList(bytes.NewReader(p.signedList))
+	}
+	const untrusted = "the registry's revocation list cannot be trusted: %w"
+	if errors.Is(err, aip.SignatureInvalid) {
+		return p, fmt.Errorf(untrusted, err)
+	} else if err != nil {
 		return p, err
 	}
 	if p.jwks, err = c.JWKS(ctx); err != nil {
@@ -33,23 +44,21 @@ func (a *app) fetchPublished(ctx context.Context) (p published, err error) {
 	if p.trust.Keys, err = aip.ParseKeySet(p.jwks); err != nil {
 		return p, err
 	}
-	if err := p.admitList(false); err != nil {
-		return p, fmt.Errorf("the registry's revocation list cannot be trusted: %w", err)
+	if err := p.admitList(list, false); err != nil {
+		return p, fmt.Errorf(untrusted, err)
 	}
 	return p, nil
 }
 
-// admitList checks the signed list, and puts it in force.
-func (p *published) admitList(allowExpired bool) (err error) {
-	p.list, err = p.trust.VerifyList(p.signedList, time.Now())
+// admitList checks a signed list, and puts it in force.
+func (p *published) admitList(list *aip.UncheckedList, allowExpired bool) (err error) {
+	p.list, p.trust.Revocations, err = list.Verify(p.trust, time.Now())
 	if err != nil && (!allowExpired || !errors.Is(err, aip.ListExpired)) {
 		return err
 	}
 	if p.list.Since != nil {
 		return errors.New("it holds only changes: use a full list, from \"registryctl revocations export\"")
 	}
-	p.trust.Revocations = new(aip.Revocations)
-	p.trust.Revocations.Apply(p.list)
 	return nil
 }
 
@@ -65,7 +74,7 @@ func (t trustFlags) load(ctx context.Context, a *app) (p published, err error) {
 	if t.JWKS == "" && t.Revocations != "" {
 		return p, cli.Usagef("--revocations needs --jwks")
 	} else if t.JWKS == "" {
-		return a.fetchPublished(ctx)
+		return a.fetchPublished(ctx, false)
 	}
 	if p.jwks, err = textfile.Read(t.JWKS); err != nil {
 		return p, err
@@ -79,7 +88,11 @@ func (t trustFlags) load(ctx context.Context, a *app) (p published, err error) {
 	if p.signedList, err = textfile.ReadLarge(t.Revocations); err != nil {
 		return p, err
 	}
-	if err = p.admitList(t.AllowExpiredList); errors.Is(err, aip.ListExpired) {
+	list, err := aip.ReadList(bytes.NewReader(p.signedList))
+	if err == nil {
+		err = p.admitList(list, t.AllowExpiredList)
+	}
+	if errors.Is(err, aip.ListExpired) {
 		return p, fmt.Errorf("--revocations: %w, or add --allow-expired-list", err)
 	} else if err != nil {
 		return p, fmt.Errorf("--revocations: %w", err)

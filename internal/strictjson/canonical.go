@@ -24,7 +24,7 @@ func Canonical(v any, opts ...jsontext.Options) ([]byte, error) {
 func Canonicalize(data []byte) ([]byte, error) {
 	value := jsontext.Value(bytes.Clone(bytes.TrimPrefix(data, byteOrderMark)))
 	err := value.Canonicalize()
-	return value, explain(err)
+	return value, Explain(err)
 }
 
 // CanonicalWithout is Canonicalize of an object less one member: the bytes that its signature covers.

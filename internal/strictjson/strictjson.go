@@ -51,12 +51,12 @@ func decode(data []byte, v any, opts ...json.Options) error {
 			return err
 		}
 	}
-	return explain(json.Unmarshal(data, v, opts...))
+	return Explain(json.Unmarshal(data, v, opts...))
 }
 
 // Unmarshal reads a document that the registry wrote. Later releases may add members to those.
 func Unmarshal(data []byte, v any) error {
-	return explain(json.Unmarshal(bytes.TrimPrefix(data, byteOrderMark), v))
+	return Explain(json.Unmarshal(bytes.TrimPrefix(data, byteOrderMark), v))
 }
 
 // Marshal writes v compactly, with nil slices as [] and without HTML escapes.
@@ -78,7 +78,7 @@ func walk(data []byte, check func(*jsontext.Decoder, jsontext.Token) string) err
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
-			return explain(err)
+			return Explain(err)
 		}
 		if problem := check(dec, token); problem != "" {
 			return &Error{path(dec.StackPointer()), problem}
@@ -98,7 +98,8 @@ func checkDepthAndNUL(dec *jsontext.Decoder, token jsontext.Token) string {
 
 func path(p jsontext.Pointer) string { return strings.Join(slices.Collect(p.Tokens()), ".") }
 
-func explain(err error) error {
+// Explain words an error of the JSON library as an *Error.
+func Explain(err error) error {
 	if e, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
 		switch {
 		case errors.Is(err, jsontext.ErrDuplicateName):

@@ -3,6 +3,7 @@ package textfile
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -13,7 +14,7 @@ import (
 // WriteNew makes a file with exactly the given mode. The file appears whole or not at all, and is on disk
 // when WriteNew returns. If the path is taken, the error wraps fs.ErrExist and nothing has changed.
 func WriteNew(path string, data []byte, mode fs.FileMode) error {
-	return write(path, data, mode, func(temp, path string) error {
+	return write(path, all(data), mode, func(temp, path string) error {
 		err := os.Link(temp, path)
 		if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, fs.ErrPermission) {
 			return err
@@ -30,16 +31,28 @@ func WriteNew(path string, data []byte, mode fs.FileMode) error {
 // Replace is WriteNew for a file that may exist: a reader sees the old content or the new, never a part.
 // It writes through a symbolic link, and refuses to take the place of a directory or a device.
 func Replace(path string, data []byte, mode fs.FileMode) error {
+	return ReplaceFrom(path, mode, all(data))
+}
+
+func all(data []byte) func(io.Writer) error {
+	return func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	}
+}
+
+// ReplaceFrom is Replace for content that is written in parts.
+func ReplaceFrom(path string, mode fs.FileMode, content func(io.Writer) error) error {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("cannot write %q: it is a directory or a device: name an ordinary file", path)
 	}
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
-	return write(path, data, mode, os.Rename)
+	return write(path, content, mode, os.Rename)
 }
 
-func write(path string, data []byte, mode fs.FileMode, publish func(temp, path string) error) (err error) {
+func write(path string, content func(io.Writer) error, mode fs.FileMode, publish func(temp, path string) error) (err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("cannot write %q: %w", path, withoutPath(err))
@@ -50,7 +63,7 @@ func write(path string, data []byte, mode fs.FileMode, publish func(temp, path s
 	if err != nil {
 		return err
 	}
-	_, err = temp.Write(data)
+	err = content(temp)
 	if err = errors.Join(err, temp.Chmod(mode), temp.Sync(), temp.Close()); err == nil {
 		err = publish(temp.Name(), path) // the commit point: a later failure leaves the file, perhaps not yet durable
 	}

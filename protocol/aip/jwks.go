@@ -92,6 +92,7 @@ func ParseKeySet(data []byte) (KeySet, error) {
 type Trust struct {
 	Keys        KeySet
 	Revocations *Revocations // nil holds nothing
+	Memo        *Memo        // nil verifies each signature anew
 }
 
 func (t Trust) signingKey(kid string, purpose Purpose) (PublicKey, error) {

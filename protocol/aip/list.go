@@ -57,10 +57,13 @@ type Entry struct {
 	Reason        string    `json:"reason"`
 }
 
-var arrays = []struct {
+// An array is one of a list's, and says where an Entry of it has its id.
+type array struct {
 	name   ListName
 	locate func(*Entries, *Entry) (array *[]Entry, id *string)
-}{
+}
+
+var arrays = []array{
 	{RevokedAgents, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Agents, &e.AgentID }},
 	{RevokedTokens, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Tokens, &e.Nonce }},
 	{RevokedSessions, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.Sessions, &e.SessionID }},
@@ -71,13 +74,27 @@ var arrays = []struct {
 	{SupersededAIDs, func(l *Entries, e *Entry) (*[]Entry, *string) { return &l.SupersededAIDs, &e.AgentID }},
 }
 
+// set and get take the place in e that its array's locate gives.
+func (e *Entry) set(id *string, r Revocation) {
+	*e = Entry{UserRef: r.UserRef, BelowRevision: r.BelowRevision, RevokedAt: r.RevokedAt, Reason: r.Reason}
+	*id = r.ID
+}
+
+func (e *Entry) get(list ListName, id *string) Revocation {
+	r := Revocation{EntryID: EntryID{List: list, ID: *id}, RevokedAt: e.RevokedAt, Reason: e.Reason, BelowRevision: e.BelowRevision}
+	if list == RevokedDelegations {
+		r.UserRef = e.UserRef
+	}
+	return r
+}
+
 // Add appends r to its array.
 func (l *Entries) Add(r Revocation) {
 	for _, a := range arrays {
 		if a.name == r.List {
-			entry := Entry{UserRef: r.UserRef, BelowRevision: r.BelowRevision, RevokedAt: r.RevokedAt, Reason: r.Reason}
+			var entry Entry
 			array, id := a.locate(l, &entry)
-			*id = r.ID
+			entry.set(id, r)
 			*array = append(*array, entry)
 		}
 	}
@@ -90,11 +107,7 @@ func (l *Entries) All() iter.Seq[Revocation] {
 		for _, a := range arrays {
 			array, id := a.locate(l, &entry)
 			for _, entry = range *array {
-				r := Revocation{EntryID{List: a.name, ID: *id}, entry.RevokedAt, entry.Reason, entry.BelowRevision}
-				if a.name == RevokedDelegations {
-					r.UserRef = entry.UserRef
-				}
-				if !yield(r) {
+				if !yield(entry.get(a.name, id)) {
 					return
 				}
 			}
@@ -130,12 +143,18 @@ func (l List) Sign(root Signer) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	signature, err := root.SignJWT(jose.Header{Typ: l.typ(), Kid: root.Public.Thumbprint()},
-		listClaims{l.Issuer, l.IssuedAt.Unix(), l.ExpiresAt.Unix(), l.Version, jose.Digest(body)})
+	end, err := l.signedEnd(jose.Digest(body), root)
 	if err != nil {
 		return nil, err
 	}
-	return append(body[:len(body)-1], `,"signature":"`+signature+`"}`...), nil
+	return append(body[:len(body)-1], end...), nil
+}
+
+// signedEnd returns what takes the place of the closing brace of a body with that digest.
+func (l *List) signedEnd(digest string, root Signer) (string, error) {
+	signature, err := root.SignJWT(jose.Header{Typ: l.typ(), Kid: root.Public.Thumbprint()},
+		listClaims{Issuer: l.Issuer, IssuedAt: l.IssuedAt.Unix(), ExpiresAt: l.ExpiresAt.Unix(), Version: l.Version, Digest: digest})
+	return `,"signature":"` + signature + `"}`, err
 }
 
 // VerifyList checks a full list or a delta: its signature, then its expiry. A refusal is an *Error.
@@ -145,13 +164,21 @@ func (t Trust) VerifyList(document []byte, now time.Time) (*List, error) {
 	if err := strictjson.Unmarshal(document, &list); err != nil {
 		return nil, refuse(SignatureInvalid, "it is not a revocation list: %v", err)
 	}
+	body, err := strictjson.CanonicalWithout(document, "signature")
+	if err != nil {
+		return nil, refuse(SignatureInvalid, "it is not a revocation list: %v", err)
+	}
+	return t.checkList(list, jose.Digest(body), now)
+}
+
+// checkList is VerifyList for a list that has been read, and whose canonical form has that digest.
+func (t Trust) checkList(list List, digest string, now time.Time) (*List, error) {
 	var claims listClaims
 	kid, err := t.open(list.Signature, PurposeRoot, &claims, list.typ())
 	if err != nil {
 		return nil, err
 	}
-	body, err := strictjson.CanonicalWithout(document, "signature")
-	if err != nil || jose.Digest(body) != claims.Digest || claims.Version != list.Version || claims.Issuer != list.Issuer {
+	if digest != claims.Digest || claims.Version != list.Version || claims.Issuer != list.Issuer {
 		return nil, refuse(SignatureInvalid, "the list does not match its signature: it was changed after signing")
 	}
 	list.KeyID, list.IssuedAt, list.ExpiresAt = kid, time.Unix(claims.IssuedAt, 0).UTC(), time.Unix(claims.ExpiresAt, 0).UTC()

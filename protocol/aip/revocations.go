@@ -1,12 +1,8 @@
 package aip
 
 import (
-	"cmp"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
-	"sync"
 	"time"
 )
 
@@ -53,98 +49,6 @@ func (id EntryID) Fold() EntryID {
 		id.ID = strings.ToLower(id.ID)
 	}
 	return id
-}
-
-// Revocations is a revocation list indexed for look-up. The zero value is empty, and so is nil to a reader.
-// It is safe for concurrent use: a check sees all of a delta, or none of it.
-type Revocations struct {
-	mu      sync.RWMutex
-	entries index
-}
-
-type index map[EntryID]Revocation
-
-func (x index) find(id EntryID) (Revocation, bool) {
-	r, ok := x[id.Fold()]
-	return r, ok
-}
-
-// read calls f with the entries, which do not change meanwhile.
-func read[T any](s *Revocations, f func(index) T) T {
-	if s == nil {
-		return f(nil)
-	}
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return f(s.entries)
-}
-
-// Put adds or replaces an entry.
-func (s *Revocations) Put(r Revocation) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.put(r)
-}
-
-func (s *Revocations) put(r Revocation) {
-	if s.entries == nil {
-		s.entries = index{}
-	}
-	s.entries[r.Fold()] = r
-}
-
-// Remove takes an entry out.
-func (s *Revocations) Remove(id EntryID) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.entries, id.Fold())
-}
-
-// Apply makes the changes of a delta, or replaces everything with a full list.
-// The caller has verified l, and asked l.AppliesTo.
-func (s *Revocations) Apply(l *List) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if l.Since == nil {
-		s.entries = nil
-	}
-	if l.Removed != nil {
-		for r := range l.Removed.All() {
-			delete(s.entries, r.Fold())
-		}
-	}
-	for r := range l.All() {
-		s.put(r)
-	}
-}
-
-// Find looks an entry up.
-func (s *Revocations) Find(id EntryID) (r Revocation, ok bool) {
-	r = read(s, func(x index) Revocation {
-		r, ok = x.find(id)
-		return r
-	})
-	return r, ok
-}
-
-// Clone returns an independent copy.
-func (s *Revocations) Clone() *Revocations { return &Revocations{entries: read(s, maps.Clone[index])} }
-
-// Len counts the entries.
-func (s *Revocations) Len() int { return read(s, func(x index) int { return len(x) }) }
-
-// All returns a copy of the entries, oldest first.
-func (s *Revocations) All() []Revocation {
-	all := read(s, func(x index) []Revocation {
-		return slices.AppendSeq(make([]Revocation, 0, len(x)), maps.Values(x))
-	})
-	slices.SortFunc(all, func(a, b Revocation) int {
-		if byTime := a.RevokedAt.Compare(b.RevokedAt); byTime != 0 {
-			return byTime
-		}
-		return cmp.Or(cmp.Compare(a.ID, b.ID), cmp.Compare(a.List, b.List), cmp.Compare(a.UserRef, b.UserRef))
-	})
-	return all
 }
 
 // CheckAgent refuses an agent whose key is revoked, who is revoked or suspended, or whose AID is superseded.

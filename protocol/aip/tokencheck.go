@@ -40,6 +40,32 @@ var tokenTypes = []string{FormatAIP.Typ(), FormatRFC9068.Typ(), FormatJWTSVID.Ty
 
 // InspectToken checks the signature, revocation and expiry. It does not ask whom the token is for, or who presents it.
 func (t Trust) InspectToken(compact string, now time.Time) (*Token, error) {
+	token, _, err := t.inspect(compact, now)
+	return token, err
+}
+
+func (t Trust) inspect(compact string, now time.Time) (token *Token, recalled bool, err error) {
+	token = t.Memo.recall(compact)
+	recalled = token != nil
+	if recalled {
+		_, err = t.signingKey(token.KeyID, PurposeToken) // a kid is the key's thumbprint, so it names the same key for good
+	} else {
+		token, err = t.openToken(compact)
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	if err := t.Revocations.CheckToken(token); err != nil {
+		return nil, false, err
+	}
+	if !now.Before(token.ExpiresAt) {
+		return nil, false, refuse(TokenExpired, "the token expired at %s: get a new one", stamp(token.ExpiresAt))
+	}
+	return token, recalled, nil
+}
+
+// openToken checks a token's signature, and nothing that can change with time.
+func (t Trust) openToken(compact string) (*Token, error) {
 	var claims tokenClaims
 	kid, err := t.open(compact, PurposeToken, &claims, tokenTypes...)
 	if errors.Is(err, KeyUnknown) && !claimsToBeToken(compact) { // a newer JWKS would not help
@@ -50,15 +76,8 @@ func (t Trust) InspectToken(compact string, now time.Time) (*Token, error) {
 	if claims.Version != tokenVersion {
 		return nil, refuse(SignatureInvalid, "the token's version is %.40q, and must be %s", claims.Version, tokenVersion)
 	}
-	token := &claims.Token
-	token.KeyID = kid
-	if err := t.Revocations.CheckToken(token); err != nil {
-		return nil, err
-	}
-	if !now.Before(token.ExpiresAt) {
-		return nil, refuse(TokenExpired, "the token expired at %s: get a new one", stamp(token.ExpiresAt))
-	}
-	return token, nil
+	claims.KeyID = kid
+	return &claims.Token, nil
 }
 
 // claimsToBeToken tells a JWT-SVID of ours from the many other JWTs that have its typ. It checks no signature.
@@ -73,12 +92,15 @@ func claimsToBeToken(compact string) bool {
 // VerifyToken checks the signature, then follows AIP's order. A refusal is an *Error.
 // The last step is the caller's: it must spend the Nonce, if there is one, and refuse a replay.
 func (t Trust) VerifyToken(compact string, want Expected, now time.Time) (*Token, *Nonce, error) {
-	token, err := t.InspectToken(compact, now)
+	token, recalled, err := t.inspect(compact, now)
 	if err != nil {
 		return nil, nil, err
 	}
 	if err := token.meets(want, now); err != nil {
 		return nil, nil, err
+	}
+	if !recalled && (want.Reuse || token.Confirm != nil) { // no other can pass again
+		t.Memo.remember(compact, token)
 	}
 	switch {
 	case token.Confirm != nil:

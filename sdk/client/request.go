@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/internal/timing"
+	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
@@ -36,6 +38,10 @@ type request struct {
 	public bool   // the route takes no credential
 	bearer string // in place of the credential
 	accept int    // a status besides 2xx whose body is the answer
+	// read takes a success's body as it arrives, in place of the caller. It may be called for more than one attempt.
+	read func(io.Reader) error
+	// patient lifts the limit on an attempt's time, for work that grows with the registry.
+	patient bool
 	// sign completes a copy of the request before each attempt, since an assertion works once.
 	sign func(*request) error
 	// refusal reads an error in the form of the route's own specification, and gives nil for any other body.
@@ -84,8 +90,11 @@ func (c *Client) do(ctx context.Context, r request) ([]byte, int, error) {
 
 // attempt returns a response with an error only if the error is that response's refusal.
 func (c *Client) attempt(ctx context.Context, r request) ([]byte, *http.Response, error) {
-	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
-	defer cancel()
+	if !r.patient {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, attemptTimeout)
+		defer cancel()
+	}
 	req, err := c.build(ctx, r)
 	if err != nil {
 		return nil, nil, err
@@ -98,8 +107,15 @@ func (c *Client) attempt(ctx context.Context, r request) ([]byte, *http.Response
 	if resp.StatusCode/100 != 2 && resp.StatusCode != r.accept {
 		return nil, resp, c.refusal(r, resp)
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(nil, resp.Body, maxAnswer))
-	if err != nil {
+	var body []byte
+	if answer := http.MaxBytesReader(nil, resp.Body, maxAnswer); r.read != nil {
+		err = r.read(answer)
+	} else {
+		body, err = io.ReadAll(answer)
+	}
+	if _, verdict := errors.AsType[*aip.Error](err); verdict {
+		return nil, resp, err
+	} else if err != nil {
 		return nil, nil, &url.Error{Op: "Read", URL: c.base + r.path, Err: err}
 	}
 	return body, resp, nil

@@ -2,10 +2,12 @@ package client
 
 import (
 	"context"
+	"io"
 	"net/http"
 	"net/url"
 	"strconv"
 
+	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
@@ -13,15 +15,25 @@ import (
 var uncached = http.Header{"Cache-Control": {"no-cache"}}
 
 // Revoke revokes something for good. It needs an admin, or the agent's manager. The reason is published.
-// Repeating it is harmless.
+// Repeating it is harmless. A revocation in bulk takes as long as ctx allows, and the registry finishes it even if the call ends.
 func (c *Client) Revoke(ctx context.Context, revoke api.Revoke) (*api.Revoked, error) {
-	return call[api.Revoked](ctx, c, request{method: http.MethodPost, path: "/v1/revoke", body: revoke, repeat: harmless})
+	return call[api.Revoked](ctx, c, request{method: http.MethodPost, path: "/v1/revoke", body: revoke, repeat: harmless,
+		patient: revoke.Type == api.RevokeAgents || revoke.Type == api.RevokeWorkload})
 }
 
 // Revocations returns the full revocation list as it was signed, unchecked: aip.Trust.VerifyList checks it.
 // To follow the list, use package verifier.
 func (c *Client) Revocations(ctx context.Context) ([]byte, error) {
 	list, _, err := c.do(ctx, request{path: "/v1/revocations", header: uncached})
+	return list, err
+}
+
+// ReadRevocations is Revocations through aip.ReadList, which never holds a long list's text.
+func (c *Client) ReadRevocations(ctx context.Context) (list *aip.UncheckedList, err error) {
+	_, _, err = c.do(ctx, request{path: "/v1/revocations", header: uncached, read: func(body io.Reader) (err error) {
+		list, err = aip.ReadList(body)
+		return err
+	}})
 	return list, err
 }
 

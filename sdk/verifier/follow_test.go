@@ -273,7 +273,7 @@ func TestReadEvents(t *testing.T) {
 		t.Errorf("got %.20q, %v", got, err)
 	}
 	for _, stream := range []string{"data: " + long, ": " + long, strings.Repeat("data: x\n", 5000)} {
-		if _, err := events(strings.NewReader(stream), 5000); !strings.Contains(err.Error(), "larger") {
+		if _, err := events(strings.NewReader(stream), 5000); !strings.Contains(err.Error(), "larger") || !errors.Is(err, errNeedFull) {
 			t.Errorf("%.10q: got %v", stream, err)
 		}
 	}

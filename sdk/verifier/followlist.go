@@ -13,7 +13,7 @@ import (
 
 const (
 	listPath    = "/v1/revocations"
-	maxListSize = 256 << 20 // some two million entries
+	maxListSize = 4 << 30 // some forty million entries
 	listTimeout = 2 * time.Minute
 	// A stream that lasted this long was healthy, and its end is no reason to back off.
 	steadyStream = 20 * time.Second
@@ -109,13 +109,17 @@ func (f *listFollower) fetch(ctx context.Context, target string, header http.Hea
 	if target != f.etagOf {
 		f.etag = ""
 	}
-	body, answer, err := f.registry.fetch(ctx, target, header, f.etag, maxListSize)
-	if err != nil || body == nil {
+	response, err := f.registry.getUnless(ctx, target, header, f.etag)
+	if err != nil {
 		return err
 	}
-	if _, err := f.takeList(ctx, body); err != nil {
+	defer response.Body.Close()
+	if response.StatusCode == http.StatusNotModified {
+		return nil
+	}
+	if _, err := f.takeList(ctx, http.MaxBytesReader(nil, response.Body, maxListSize)); err != nil {
 		return fmt.Errorf("%s: %w", f.registry.base+listPath, err)
 	}
-	f.etag, f.etagOf = answer.Get("ETag"), target
+	f.etag, f.etagOf = response.Header.Get("ETag"), target
 	return nil
 }

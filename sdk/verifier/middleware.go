@@ -89,7 +89,7 @@ func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 	r.Header = r.Header.Clone()
 	for name := range r.Header {
 		// CGI and its heirs read X_Agent_Id as X-Agent-Id.
-		if strings.HasPrefix(strings.ToLower(strings.ReplaceAll(name, "_", "-")), "x-agent-") {
+		if len(name) >= 8 && strings.EqualFold(strings.ReplaceAll(name[:8], "_", "-"), "x-agent-") {
 			delete(r.Header, name)
 		}
 	}
@@ -98,11 +98,7 @@ func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 		r.Header.Del("Connection")
 	}
 	if token, ok := FromContext(ctx); ok {
-		for name, value := range api.VerdictOn(token).Headers() {
-			if value != "" {
-				r.Header.Set(name, value)
-			}
-		}
+		api.VerdictOn(token).SetHeaders(r.Header, false)
 	} else if s, ok := ctx.Value(signerKey{}).(signer); ok {
 		r.Header.Set("X-Agent-Id", s.aid.AgentID)
 		if s.aid.Workload != "" {

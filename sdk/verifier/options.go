@@ -52,9 +52,6 @@ func newConfig(audience string, opts []Option) (config, error) {
 	if c.now == nil {
 		c.now = time.Now
 	}
-	if c.observe == nil {
-		c.observe = func(*aip.List) {}
-	}
 	switch hash, err := hex.DecodeString(c.expected.PolicyHash); {
 	case err != nil || (len(hash) != 0 && len(hash) != 32):
 		return c, errors.New("the policy hash must be 64 hex digits, as aip.PolicyHash gives")
@@ -150,7 +147,7 @@ func WithClock(now func() time.Time) Option { return option(func(c *config) { c.
 
 // WithObserver calls observe with each full list and each delta once it is in force, in order, starting
 // before New returns. A delta may be empty, or repeat entries. Updates wait for observe, so it must be
-// quick, and must not call Close.
+// quick, and must not call Close. A full list is built for it, at some 200 bytes an entry.
 func WithObserver(observe func(*aip.List)) Option {
 	return option(func(c *config) { c.observe = observe })
 }

@@ -100,12 +100,17 @@ func (r *registry) get(ctx context.Context, target string, header http.Header) (
 	return nil, &refusal{text: text, code: problem.Code, retryAfter: parseRetryAfter(response.Header.Get("Retry-After"), time.Now())}
 }
 
-// fetch returns a document of up to limit bytes, or nil if it still has the given ETag.
-func (r *registry) fetch(ctx context.Context, target string, header http.Header, etag string, limit int64) ([]byte, http.Header, error) {
+// getUnless is get for a document of which the one with that ETag, if any, is held.
+func (r *registry) getUnless(ctx context.Context, target string, header http.Header, etag string) (*http.Response, error) {
 	if etag != "" {
 		header.Set("If-None-Match", etag)
 	}
-	response, err := r.get(ctx, target, header)
+	return r.get(ctx, target, header)
+}
+
+// fetch returns a document of up to limit bytes, or nil if it still has the given ETag.
+func (r *registry) fetch(ctx context.Context, target string, header http.Header, etag string, limit int64) ([]byte, http.Header, error) {
+	response, err := r.getUnless(ctx, target, header, etag)
 	if err != nil {
 		return nil, nil, err
 	}

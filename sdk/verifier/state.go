@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"io"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -79,45 +79,63 @@ func (v *Verifier) dropList(s state) {
 }
 
 // takeList verifies a full list or a delta, and applies it if it is news.
-func (v *Verifier) takeList(ctx context.Context, document []byte) (applied bool, err error) {
-	list, err := v.openList(document)
+func (v *Verifier) takeList(ctx context.Context, document io.Reader) (applied bool, err error) {
+	unchecked, err := aip.ReadList(document)
+	if err != nil {
+		return false, err
+	}
+	list, err := v.openList(unchecked)
 	if errors.Is(err, aip.KeyUnknown) && v.registry != nil {
 		if err := v.refetchKeys(ctx); err != nil {
 			return false, err
 		}
-		list, err = v.openList(document)
+		list, err = v.openList(unchecked)
 	}
 	if err != nil {
 		return false, err
 	}
-	if applied, err = v.applyList(list); applied {
-		v.observe(list)
+	if list.Since != nil || v.observe != nil {
+		list.fill()
+	}
+	if applied, err = v.applyList(list); applied && v.observe != nil {
+		v.observe(list.List)
 	}
 	return applied, err
 }
 
+// An indexedList has its entries in an index, since a long list's arrays would take three times the memory.
+type indexedList struct {
+	*aip.List
+	entries *aip.Revocations
+}
+
+// fill puts the entries in the list's arrays too.
+func (l indexedList) fill() {
+	for r := range l.entries.Snapshot().All() {
+		l.Add(r)
+	}
+}
+
+func (l indexedList) revokes(kid string) bool { return l.entries.CheckSigningKey(kid) != nil }
+
 // openList trusts the JWKS alone. If the held revoked_keys counted, a stolen root could bar its successor.
-func (v *Verifier) openList(document []byte) (*aip.List, error) {
+func (v *Verifier) openList(unchecked *aip.UncheckedList) (list indexedList, err error) {
 	keys := v.held.Load().Keys
-	list, err := aip.Trust{Keys: keys}.VerifyList(document, v.now())
-	if list == nil { // an expired list still tells who is revoked
-		return nil, err
+	list.List, list.entries, err = unchecked.Verify(aip.Trust{Keys: keys}, v.now())
+	if list.List == nil { // an expired list still tells who is revoked
+		return list, err
 	}
 	// A registry whose clock is ahead has dropped entries that are still needed. A saved list may be checked as of any time.
 	if v.registry != nil && list.IssuedAt.Sub(v.now()) > maxAhead {
-		return nil, fmt.Errorf("the list is dated %s, in the future: check the registry's clock, and this one", list.IssuedAt.Format(time.RFC3339))
+		return list, fmt.Errorf("the list is dated %s, in the future: check the registry's clock, and this one", list.IssuedAt.Format(time.RFC3339))
 	}
-	if revokes(list, list.KeyID) || revokes(list, activeKey(keys, aip.PurposeRoot)) {
-		return nil, &aip.Error{Code: aip.KeyRevoked, Detail: "the list names its own signer, or the active root, as revoked"}
+	if list.revokes(list.KeyID) || list.revokes(activeKey(keys, aip.PurposeRoot)) {
+		return list, &aip.Error{Code: aip.KeyRevoked, Detail: "the list names its own signer, or the active root, as revoked"}
 	}
 	return list, nil
 }
 
-func revokes(list *aip.List, kid string) bool {
-	return slices.ContainsFunc(list.Keys, func(e aip.Entry) bool { return e.Kid == kid })
-}
-
-func (v *Verifier) applyList(list *aip.List) (bool, error) {
+func (v *Verifier) applyList(list indexedList) (bool, error) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
 	s := *v.held.Load()
@@ -135,11 +153,11 @@ func (v *Verifier) applyList(list *aip.List) (bool, error) {
 	case s.signer != "" && status != aip.StatusActive: // a root never takes over from its successor
 		return false, nil
 	case !full:
-		if revokes(list, s.signer) {
+		if list.revokes(s.signer) {
 			v.dropList(s)
 		}
 		return false, errNeedFull
-	case list.Version < s.floor && !revokes(list, s.signer):
+	case list.Version < s.floor && !list.revokes(s.signer):
 		return false, nil
 	}
 
@@ -148,10 +166,11 @@ func (v *Verifier) applyList(list *aip.List) (bool, error) {
 		next.floor = list.Version
 	}
 	if full { // built aside, while checks go on with the old one
-		next.Revocations = &aip.Revocations{}
+		next.Revocations = list.entries
+	} else {
+		next.Revocations.Apply(list.List)
 	}
-	next.Revocations.Apply(list)
-	v.hold(&next, list)
+	v.hold(&next, list.List)
 	if s.awaited != nil {
 		s.arrived()
 	}

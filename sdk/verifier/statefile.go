@@ -1,10 +1,11 @@
 package verifier
 
 import (
-	"bytes"
+	"bufio"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"time"
@@ -16,6 +17,8 @@ import (
 
 // minAppended keeps a short list from being written whole at every change.
 const minAppended = 1 << 20
+
+const entriesPerLine = 10_000
 
 // A stateFile has a savedChange on each line: first all the revocations, then what has changed since.
 // So saving a delta costs no more than its size. The verifier's writing lock guards it.
@@ -53,19 +56,12 @@ func (f *stateFile) save(s *state, list *aip.List) error {
 }
 
 func (f *stateFile) write(s *state, list *aip.List) error {
-	if list.Since != nil && f.room <= 0 {
-		list = &aip.List{Issuer: list.Issuer, Version: s.version}
-		for _, r := range s.Revocations.All() {
-			list.Add(r)
-		}
+	if list.Since == nil || f.room <= 0 {
+		return textfile.ReplaceFrom(f.path, 0o600, func(w io.Writer) error { return f.writeWhole(w, s) })
 	}
 	line, err := f.encode(s, list)
 	if err != nil {
 		return err
-	}
-	if list.Since == nil {
-		f.room = max(len(line), minAppended)
-		return textfile.Replace(f.path, line, 0o600)
 	}
 	f.room -= len(line)
 	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND, 0)
@@ -74,6 +70,32 @@ func (f *stateFile) write(s *state, list *aip.List) error {
 	}
 	_, err = file.Write(line)
 	return errors.Join(err, file.Sync(), file.Close())
+}
+
+// writeWhole spreads a long list over many lines, so that neither saving nor loading holds all of its text.
+func (f *stateFile) writeWhole(w io.Writer, s *state) error {
+	f.room = minAppended
+	list, count := &aip.List{Version: s.version}, 0
+	flush := func() error {
+		line, err := f.encode(s, list)
+		if err == nil {
+			_, err = w.Write(line)
+		}
+		f.room += len(line)
+		list = &aip.List{Version: s.version, Since: &s.version}
+		return err
+	}
+	for r := range s.Revocations.Snapshot().All() {
+		list.Add(r)
+		count++
+		if count%entriesPerLine != 0 {
+			continue
+		}
+		if err := flush(); err != nil {
+			return err
+		}
+	}
+	return flush()
 }
 
 func (f *stateFile) encode(s *state, list *aip.List) ([]byte, error) {
@@ -102,46 +124,50 @@ func (f *stateFile) remove() error {
 	return nil
 }
 
-// load returns the saved state and the lists that led to it, or an empty state if there is no file.
+// load returns the saved state, or an empty state if there is no file.
 // It leaves no room, so the next save writes over any line that a crash cut short.
-func (f *stateFile) load() (*state, []*aip.List, error) {
-	text, err := os.ReadFile(f.path)
+func (f *stateFile) load() (*state, error) {
+	file, err := os.Open(f.path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return &state{}, nil, nil
+		return &state{}, nil
 	} else if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
+	defer file.Close()
 	var (
-		lists       []*aip.List
 		last        *savedChange
 		revocations aip.Revocations
 	)
-	for line := range bytes.Lines(text[:bytes.LastIndexByte(text, '\n')+1]) {
+	for lines, number := bufio.NewReader(file), 1; ; number++ {
+		line, err := lines.ReadBytes('\n')
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, err
+		}
 		change := &savedChange{}
 		if err := strictjson.Unmarshal(line, change); err != nil {
-			return nil, nil, fmt.Errorf("line %d: %w", len(lists)+1, err)
+			return nil, fmt.Errorf("line %d: %w", number, err)
 		}
 		list := &change.List
 		switch {
 		case change.Registry != f.registry:
-			return nil, nil, fmt.Errorf("it is of another registry, %.200q", change.Registry)
+			return nil, fmt.Errorf("it is of another registry, %.200q", change.Registry)
 		case last == nil && list.Since != nil, last != nil && !list.AppliesTo(last.List.Version):
-			return nil, nil, fmt.Errorf("a change is missing before line %d", len(lists)+1)
+			return nil, fmt.Errorf("a change is missing before line %d", number)
 		}
-		list.KeyID, list.IssuedAt, list.ExpiresAt = change.Signer, change.IssuedAt, change.ExpiresAt
 		revocations.Apply(list)
-		lists = append(lists, list)
 		last = change
 	}
 	if last == nil {
-		return nil, nil, errors.New("it has no whole line")
+		return nil, errors.New("it has no whole line")
 	}
 	keys, err := aip.ParseKeySet(last.JWKS)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	return &state{Trust: aip.Trust{Keys: keys, Revocations: &revocations}, signer: last.Signer, version: last.List.Version, floor: last.Floor,
-		issuedAt: last.IssuedAt, expiresAt: last.ExpiresAt}, lists, nil
+		issuedAt: last.IssuedAt, expiresAt: last.ExpiresAt}, nil
 }
 
 // resume puts the saved state in force, unless its list has expired. It returns that state either way.
@@ -150,17 +176,20 @@ func (v *Verifier) resume() (saved *state, inForce bool) {
 		return &state{}, false
 	}
 	v.file = &stateFile{path: v.statePath, registry: v.registry.base}
-	saved, lists, err := v.file.load()
+	saved, err := v.file.load()
 	if err != nil {
 		v.log.Warn("the saved keys and revocations cannot be used, so the start needs the registry", "file", v.statePath, "error", err)
 		return &state{}, false
 	}
-	if lists == nil || v.checkExpiry(saved) != nil {
+	if saved.signer == "" || v.checkExpiry(saved) != nil {
 		return saved, false
 	}
 	v.held.Store(saved)
-	for _, list := range lists {
-		v.observe(list)
+	if v.observe != nil {
+		list := indexedList{entries: saved.Revocations,
+			List: &aip.List{Version: saved.version, KeyID: saved.signer, IssuedAt: saved.issuedAt, ExpiresAt: saved.expiresAt}}
+		list.fill()
+		v.observe(list.List)
 	}
 	return saved, true
 }

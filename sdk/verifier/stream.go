@@ -13,7 +13,11 @@ import (
 	"time"
 )
 
-const maxSilence = 35 * time.Second // two missed heartbeats
+const (
+	maxSilence = 35 * time.Second // two missed heartbeats
+	// maxEventSize is for a verifier that is so far behind that it is sent a long list. A poll reads that without holding its text.
+	maxEventSize = 16 << 20
+)
 
 var errStalled = errors.New("the stream stalled")
 
@@ -39,8 +43,8 @@ func (f *listFollower) stream(ctx context.Context) error {
 		if !strings.HasPrefix(response.Header.Get("Content-Type"), "text/event-stream") {
 			return errors.New("the answer is not an event stream")
 		}
-		err = readEvents(watchedReader{response.Body, silence}, maxListSize, func(data []byte) error {
-			applied, err := f.takeList(ctx, data)
+		err = readEvents(watchedReader{response.Body, silence}, maxEventSize, func(data []byte) error {
+			applied, err := f.takeList(ctx, bytes.NewReader(data))
 			if applied {
 				stale.Reset(f.patience())
 			}
@@ -85,7 +89,7 @@ func readEvents(stream io.Reader, limit int, handle func(data []byte) error) err
 			return err
 		}
 		if line = append(line, part...); len(data)+len(line) > limit {
-			return fmt.Errorf("an event is larger than %d bytes", limit)
+			return fmt.Errorf("%w: an event is larger than %d bytes", errNeedFull, limit)
 		}
 		if more {
 			continue

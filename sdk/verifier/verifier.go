@@ -6,6 +6,7 @@
 package verifier
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -39,6 +40,7 @@ type Verifier struct {
 	file    *stateFile         // nil without WithStateFile
 	watches watches
 
+	memo    aip.Memo
 	logKeys sync.Map // a configured translog.Key → the translog.Chain from it to the key that is now trusted
 
 	life    context.Context
@@ -103,7 +105,7 @@ func Offline(jwks, list []byte, audience string, opts ...Option) (*Verifier, err
 	if list == nil && v.allowExpired {
 		return v, nil
 	}
-	if _, err := v.takeList(v.life, list); errors.Is(err, errNeedFull) {
+	if _, err := v.takeList(v.life, bytes.NewReader(list)); errors.Is(err, errNeedFull) {
 		return nil, errors.New("the revocation list is a delta: save the full list, from /v1/revocations")
 	} else if err != nil {
 		return nil, fmt.Errorf("the revocation list is refused: %w", err)
@@ -224,7 +226,7 @@ func (v *Verifier) trust(ctx context.Context) (aip.Trust, error) {
 	case s.awaited != nil:
 		return aip.Trust{}, fmt.Errorf("%w: the key that signed its revocation list is withdrawn, and no new list has come", ErrUnavailable)
 	}
-	return s.Trust, v.checkExpiry(s)
+	return aip.Trust{Keys: s.Keys, Revocations: s.Revocations, Memo: &v.memo}, v.checkExpiry(s)
 }
 
 func (v *Verifier) checkExpiry(s *state) error {

@@ -1,6 +1,7 @@
 package verifier
 
 import (
+	"bytes"
 	"crypto/ecdsa"
 	"crypto/hmac"
 	"crypto/sha256"
@@ -256,7 +257,7 @@ func BenchmarkDelta(b *testing.B) {
 				b.StopTimer()
 				document := must(delta(v.Version(), v.Version()+1, entry(aip.RevokedTokens, strconv.FormatInt(v.Version(), 10))).Sign(v.root))
 				b.StartTimer()
-				if applied, err := v.takeList(b.Context(), document); !applied {
+				if applied, err := v.takeList(b.Context(), bytes.NewReader(document)); !applied {
 					b.Fatal(err)
 				}
 			}

@@ -60,11 +60,8 @@ func (g *Guard) Gateway() http.Handler {
 		further.plainStatus = true
 		pass, answer := g.check(original, further)
 		if pass != nil {
-			answer = answerJSON(http.StatusOK, pass.Verdict)
-			// All are set, even when empty, so that a gateway which copies them overwrites what a client forged.
-			for name, value := range pass.Headers() {
-				answer.Header[name] = []string{value}
-			}
+			answer = answerJSON(http.StatusOK, &pass.Verdict)
+			pass.SetHeaders(w.Header(), true)
 		}
 		answer.send(w)
 	})

@@ -57,7 +57,7 @@ func barLostAgent(tx *store.Tx, saved aip.Revocation, unsaved []store.Revocation
 func restoreAgent(tx *store.Tx, a *store.Agent, saved aip.Revocation) (keep bool, err error) {
 	switch {
 	case saved.List == aip.RevokedAgents && saved.Reason != aip.ReasonSuspended:
-		_, err := revokeAgents(tx, journal.Local, saved.Reason, a)
+		_, err := revokeAgents(tx, journal.Local, saved.Reason, a.ID)
 		return true, err
 	case saved.List == aip.RevokedAgents:
 		if a.Status == api.AgentRevoked {

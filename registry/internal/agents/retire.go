@@ -53,6 +53,6 @@ func retire(tx *store.Tx, actor journal.Actor, a *store.Agent, spend store.Spend
 	if fresh, err := tx.Spend(spend); err != nil || !fresh {
 		return cmp.Or(err, error(refusal.ErrReplayed))
 	}
-	_, err := revokeAgents(tx, actor, reasonRetired, a)
+	_, err := revokeAgents(tx, actor, reasonRetired, a.ID)
 	return err
 }

@@ -107,9 +107,14 @@ func (s *Service) EndInstances(ctx context.Context) error {
 			tx.EndInstances(tx.Now.Add(-lingering), journal.MaxEntries)
 			// A clock that was ahead ended these. Revocations in bulk have passed them over since, so they cannot be trusted again.
 			early, err := tx.EndedTooEarly(journal.MaxEntries)
-			if err == nil && len(early) > 0 {
-				_, err = revokeAgents(tx, journal.System, "clock_was_ahead", early...)
+			if err != nil || len(early) == 0 {
+				return err
 			}
+			var ids []string
+			for _, a := range early {
+				ids = append(ids, a.ID)
+			}
+			_, err = revokeAgents(tx, journal.System, "clock_was_ahead", ids...)
 			return err
 		})
 		if err != nil {

@@ -3,6 +3,7 @@ package certificates
 import (
 	"context"
 	"crypto/x509"
+	"iter"
 	"math/big"
 	"slices"
 
@@ -35,7 +36,7 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 	if set.list != nil && !clock.Ahead(set.list.IssuedAt, s.Clock.Now()) { // a clock that was ahead has dropped too much
 		since = set.list.Version
 	}
-	changes, v, err := s.List.Changes(ctx, since)
+	changes, entries, v, err := s.List.Changes(ctx, since)
 	if err != nil {
 		return err
 	}
@@ -43,7 +44,7 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 		set.bySerial = map[string]revokedCertificate{}
 	}
 	expiredBy := changes.IssuedAt.Add(-revocations.Margin)
-	for batch := range slices.Chunk(slices.Collect(changes.All()), journal.MaxEntries) {
+	for batch := range chunks(entries.All(), journal.MaxEntries) {
 		found, err := s.Store.CertificatesOf(ctx, batch, expiredBy)
 		if err != nil {
 			return err
@@ -63,6 +64,23 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 	set.list = &aip.List{Version: changes.Version, IssuedAt: changes.IssuedAt, ExpiresAt: changes.ExpiresAt}
 	set.listTag = v.ListTag
 	return nil
+}
+
+// chunks yields the entries some at a time, so that a million are never in one slice.
+func chunks(entries iter.Seq[aip.Revocation], size int) iter.Seq[[]aip.Revocation] {
+	return func(yield func([]aip.Revocation) bool) {
+		var batch []aip.Revocation
+		for entry := range entries {
+			if len(batch) == size {
+				if !yield(batch) {
+					return
+				}
+				batch = batch[:0]
+			}
+			batch = append(batch, entry)
+		}
+		yield(batch)
+	}
 }
 
 // causeOf returns the entry that ends a certificate, if one does.

@@ -21,7 +21,7 @@ const (
 	// PollInterval bounds how far a replica lags when it gets no hints.
 	PollInterval = 100 * time.Millisecond
 	// maxRecent bounds the changes kept for deltas. A poller further behind gets the full list.
-	maxRecent = 1 << 14
+	maxRecent = 1 << 16
 )
 
 var errRewound = fmt.Errorf("%w: it has lost writes that this replica saw; stop every replica and run `registry restore`", store.ErrUnavailable)
@@ -113,7 +113,14 @@ func (m *Mirror) load(ctx context.Context) error {
 		held = *v
 	}
 	asked := m.Clock.Now()
-	changes, err := m.Store.ChangesSince(ctx, held.Head)
+	var entries []store.Revocation
+	changes, err := m.Store.ReadChanges(ctx, held.Head, func(some []store.Revocation) {
+		if held.Keys == nil { // nobody reads the mirror yet, and a copy of the whole list would double the start's memory
+			m.apply(some)
+		} else {
+			entries = append(entries, some...)
+		}
+	})
 	if err != nil {
 		return err
 	}
@@ -128,18 +135,12 @@ func (m *Mirror) load(ctx context.Context) error {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for _, change := range changes.Revocations {
-		if change.Listed {
-			m.revocations.Put(change.Revocation)
-		} else {
-			m.revocations.Remove(change.EntryID)
-		}
-	}
+	m.apply(entries)
 	if v := m.View(); v == nil {
 		m.floor = changes.Head.ListVersion
 	} else {
 		held = *v
-		m.remember(changes.Revocations)
+		m.remember(entries)
 	}
 	held.Head = changes.Head
 	held.lastSalt = changes.Salts.Now
@@ -147,6 +148,16 @@ func (m *Mirror) load(ctx context.Context) error {
 	held.confirmed(asked, m.Clock.Now())
 	m.publish(held)
 	return nil
+}
+
+func (m *Mirror) apply(changes []store.Revocation) {
+	for _, change := range changes {
+		if change.Listed {
+			m.revocations.Put(change.Revocation)
+		} else {
+			m.revocations.Remove(change.EntryID)
+		}
+	}
 }
 
 func (m *Mirror) remember(changes []store.Revocation) {

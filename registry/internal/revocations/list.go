@@ -5,6 +5,7 @@ package revocations
 import (
 	"context"
 	"errors"
+	"io"
 	"math/bits"
 	"sync"
 	"sync/atomic"
@@ -25,6 +26,7 @@ type List struct {
 	Signing *signing.Service
 
 	lists        listCache
+	memo         aip.Memo
 	tokenHorizon atomic.Int64 // one that this replica has noted, in Unix seconds
 }
 
@@ -96,6 +98,15 @@ func (l *List) ListTag(ctx context.Context) (string, <-chan struct{}, error) {
 
 // RevocationList returns the signed changes after since, or the full list.
 func (l *List) RevocationList(ctx context.Context, since int64) (*served.Document, error) {
+	document, err := l.PackedRevocationList(ctx, since)
+	if err != nil {
+		return nil, err
+	}
+	return served.Unpack(document)
+}
+
+// PackedRevocationList is RevocationList for serving: a long list has no Body, and takes no memory for each reader.
+func (l *List) PackedRevocationList(ctx context.Context, since int64) (*served.Document, error) {
 	v, err := l.vouched(ctx)
 	if err != nil {
 		return nil, err
@@ -152,39 +163,40 @@ func (l *List) currentList(ctx context.Context, v *journal.View, since int64) (*
 	if d := current(); d != nil {
 		return d, nil
 	}
-	list, at := l.snapshot(since)
-	body, err := list.Sign(l.Signing.Signer(context.WithoutCancel(ctx), at.Keys, aip.PurposeRoot))
+	list, entries, at := l.snapshot(since)
+	root := l.Signing.Signer(context.WithoutCancel(ctx), at.Keys, aip.PurposeRoot)
+	packed, err := served.Pack(func(w io.Writer) error { return list.SignTo(w, entries, root) })
 	if err != nil {
 		return nil, err
 	}
-	document := &signedList{Document: &served.Document{Body: body, ETag: at.ListTag, Version: list.Version},
-		issued: list.IssuedAt, expires: list.ExpiresAt}
+	packed.ETag = at.ListTag
+	packed.Version = list.Version
+	document := &signedList{Document: packed, issued: list.IssuedAt, expires: list.ExpiresAt}
 	l.lists.lastIssued.Store(max(l.lists.lastIssued.Load(), list.IssuedAt.Unix()))
 	l.lists.put(since, document)
 	return document, nil
 }
 
-// snapshot returns the unsigned list. It is dated from the last confirmation and not from now,
+// snapshot returns the unsigned list, with its entries apart. It is dated from the last confirmation and not from now,
 // so a replica that is cut off can never lengthen the life of what it knows.
-func (l *List) snapshot(since int64) (_ *aip.List, v *journal.View) {
-	var all *aip.Revocations
+func (l *List) snapshot(since int64) (_ *aip.List, entries aip.Snapshot, v *journal.View) {
+	var full bool
 	var changes []store.Revocation
 	l.Frozen(func(at *journal.View, floor int64, recent []store.Revocation) {
 		v = at
 		changes = journal.After(recent, since)
-		if since < floor {
-			all = l.Revocations().Clone()
+		full = since < floor
+		if full {
+			entries = l.Revocations().Snapshot()
 		}
 	})
 	issued := v.ConfirmedAt.Truncate(time.Second)
 	list := &aip.List{Issuer: l.Identity.Issuer, Version: v.Head.ListVersion, LastUpdated: v.Head.ListUpdatedAt.Truncate(time.Second),
 		IssuedAt: issued, ExpiresAt: issued.Add(l.ListTTL)}
-	if all != nil {
-		for _, entry := range all.All() {
-			list.Add(entry)
-		}
-		return list, v
+	if full {
+		return list, entries, v
 	}
+	var added aip.Revocations
 	list.Since = &since
 	list.Removed = &aip.Entries{}
 	last := make(map[aip.EntryID]int, len(changes))
@@ -195,26 +207,25 @@ func (l *List) snapshot(since int64) (_ *aip.List, v *journal.View) {
 		switch {
 		case last[change.Fold()] != i:
 		case change.Listed:
-			list.Add(change.Revocation)
+			added.Put(change.Revocation)
 		default:
 			list.Removed.Add(change.Revocation)
 		}
 	}
-	return list, v
+	return list, added.Snapshot(), v
 }
 
 // Changes returns the unsigned changes after since, or the full list, if the replica can vouch for them.
-func (l *List) Changes(ctx context.Context, since int64) (*aip.List, *journal.View, error) {
-	if _, err := l.vouched(ctx); err != nil {
-		return nil, nil, err
+func (l *List) Changes(ctx context.Context, since int64) (list *aip.List, entries aip.Snapshot, v *journal.View, err error) {
+	if _, err = l.vouched(ctx); err == nil {
+		list, entries, v = l.snapshot(since)
 	}
-	list, v := l.snapshot(since)
-	return list, v, nil
+	return list, entries, v, err
 }
 
 // Published reports whether a list with that version could be signed. Streams then find their delta ready.
 func (l *List) Published(ctx context.Context, version int64) bool {
-	document, err := l.RevocationList(ctx, version-1)
+	document, err := l.PackedRevocationList(ctx, version-1)
 	return err == nil && document.Version >= version
 }
 
@@ -225,7 +236,7 @@ func (l *List) Keeper() func(context.Context) error {
 	return func(ctx context.Context) (err error) {
 		version := l.View().Head.ListVersion
 		if version == seen {
-			_, err = l.RevocationList(ctx, FullList)
+			_, err = l.PackedRevocationList(ctx, FullList)
 		}
 		seen = version
 		if errors.Is(err, errListUnavailable) {
@@ -249,7 +260,7 @@ func (l *List) WithTrust(ctx context.Context, check func(aip.Trust) error) (err 
 		return err
 	}
 	l.Frozen(func(v *journal.View, _ int64, _ []store.Revocation) {
-		err = check(aip.Trust{Keys: v.Keys.Trusted, Revocations: l.Revocations()})
+		err = check(aip.Trust{Keys: v.Keys.Trusted, Revocations: l.Revocations(), Memo: &l.memo})
 	})
 	return err
 }
