@@ -79,7 +79,7 @@ fuzz:
 	scripts/fuzz $(FUZZTIME)
 
 bench:
-	@scripts/need postgresql softhsm gcc cfssl nginx
+	@scripts/need postgresql softhsm gcc cfssl nginx haproxy npm
 	go run ./test/bench $(ARGS)
 
 clean:

@@ -22,16 +22,13 @@ var platformKey = issuertest.NewKey("platform", "ES256")
 func (b *bench) instances() {
 	old, young := b.newSubject("old"), b.newSubject("young")
 	for _, s := range []*subject{old, young} {
-		s.call("POST", "/v1/trust-rules", fmt.Sprintf(`{"name": "ci", "grants": "agent", "issuer": "https://platform.test", "jwks": %s,
-			"claims": {"/owner": "1"}, "workload": "ci.{/repository}", "capabilities": ["repos.get", "issues.create"]}`, issuertest.JWKS(platformKey)), nil)
+		s.trustPlatform()
 		s.fill(liveInstances)
 	}
 	before := young.diskUse()
-	joins := young.join(liveInstances).PerSecond
+	young.join(liveInstances)
 	young.diskUse().since(before, "of a live instance", liveInstances)
 	old.join(liveInstances)
-	b.report("Joins, 64 clients", joins, young.register(liveInstances, clients).PerSecond, "/s", "registrations", reach{})
-	old.fill(young.total)
 
 	old.addPast(b.scale)
 	for _, s := range []*subject{old, young} {
@@ -50,6 +47,11 @@ func (b *bench) instances() {
 		{"Console agents", fixed("/console/agents?prefix=ci.")},
 		{"Console revocations", fixed("/console/revocations")},
 	})
+}
+
+func (s *subject) trustPlatform() {
+	s.call("POST", "/v1/trust-rules", fmt.Sprintf(`{"name": "ci", "grants": "agent", "issuer": "https://platform.test", "jwks": %s,
+		"claims": {"/owner": "1"}, "workload": "ci.{/repository}", "capabilities": ["repos.get", "issues.create"]}`, issuertest.JWKS(platformKey)), nil)
 }
 
 // join adds n instances of 50 workloads, each with a fresh key and its own identity token.

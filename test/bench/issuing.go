@@ -33,7 +33,7 @@ func (b *bench) issuing() {
 		},
 		func() float64 { return software.register(1500, 1).PerSecond },
 		func() float64 { return token.register(8000, clients).PerSecond },
-		func() float64 { return software.issueTokens(10_000) },
+		func() float64 { return b.askTokens(software.URL, software.sample, 10_000) },
 		func() float64 { return software.issueCertificates(10_000) },
 	}
 	ours := len(measurements)
@@ -48,7 +48,7 @@ func (b *bench) issuing() {
 
 	best := slices.Max(rates[ours:])
 	atBest := fmt.Sprintf("cfssl, %d clients", concurrencies[slices.Index(rates[ours:], best)])
-	b.report("Registrations, software key, 64 clients", rates[0], best, "/s", atBest, reach{least: 5})
+	b.report("Registrations, software key, 64 clients", rates[0], best, "/s", atBest, reach{least: 5.5})
 	b.report("  their p99", percentile(latencies, 99), median(latencies), " ms", "median", reach{most: 5})
 	b.report("  until a checkpoint has them all, the slowest", slices.Max(logLags), 2000, " ms", "allowed", reach{most: 1})
 	b.report("Registrations, 1 client", rates[1], rates[ours], "/s", "cfssl, 1 client", reach{least: 0.9})
@@ -68,13 +68,6 @@ func (s *subject) logLag() float64 {
 		return nil
 	})
 	return load.Milliseconds(time.Since(start))
-}
-
-func (s *subject) issueTokens(n int) float64 {
-	return s.b.load(s.URL, clients, http.StatusOK, prepare(s.b, n, func(i int) ([]byte, error) {
-		form, err := s.tokenForm(s.sample[i%len(s.sample)])
-		return load.Request("POST", "/v1/token", form, "Content-Type: application/x-www-form-urlencoded"), err
-	})).PerSecond
 }
 
 // issueCertificates is cfssl's work: it checks a proof of the key, signs with P-256, and records the certificate.

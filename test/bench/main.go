@@ -23,7 +23,7 @@ import (
 const (
 	rounds  = 3 // each figure is the median of these, taken in turn with its peer's
 	clients = 64
-	maxRun  = 40 * time.Minute
+	maxRun  = 60 * time.Minute
 )
 
 // A bench is one run. It is the harness's T.
@@ -36,7 +36,7 @@ type bench struct {
 }
 
 func main() {
-	only := flag.String("only", "issue,static,stream,list,overload,scale,instances", "the parts to run")
+	only := flag.String("only", "issue,tokens,checks,static,stream,list,overload,scale,mass,instances", "the parts to run")
 	scale := flag.Int("agents", 1_000_000, "agents in the large registry; the small one has a tenth")
 	bare := flag.String("bare", "", "serve the body on standard input at this address, as the bare echo handler")
 	flag.Parse()
@@ -49,7 +49,7 @@ func main() {
 	time.AfterFunc(maxRun, func() { b.Fatalf("the run took more than %v", maxRun) })
 	b.start()
 	parts := map[string]func(){"issue": b.issuing, "static": b.static, "stream": b.streaming, "list": b.longList, "overload": b.overload, "scale": b.scaling,
-		"instances": b.instances}
+		"instances": b.instances, "tokens": b.tokenRates, "checks": b.checks, "mass": b.massRevocation}
 	fmt.Fprintf(b.rows, "\nWORK (%d cores, %s)\tOURS\tAGAINST\tRATIO\tREACH\t\n", runtime.NumCPU(), runtime.Version())
 	for name := range strings.SplitSeq(*only, ",") {
 		if parts[name] == nil {

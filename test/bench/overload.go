@@ -70,7 +70,7 @@ func (b *bench) overload() {
 	ours.checkStored()
 
 	b.report("Overload: requests answered", float64(len(accepted)+len(refused))/took, sustainable, "/s", "sustainable", reach{})
-	b.report("  of them accepted", float64(len(accepted))/took, sustainable, "/s", "sustainable", reach{})
+	b.report("  of them accepted", float64(len(accepted))/took, sustainable, "/s", "sustainable", reach{least: 0.5})
 	b.report("  a refusal, p99", percentile(refused, 99), median(refused), " ms", "median", reach{})
 	b.report("  a revocation, the slowest", percentile(revocations, 100), median(revocations), " ms", "median", reach{})
 	b.report("  the JWKS, the slowest", percentile(fetches, 100), median(fetches), " ms", "median", reach{})

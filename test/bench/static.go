@@ -33,17 +33,22 @@ func serveBare(address string) error {
 	return e.Start(address)
 }
 
+// bare starts serveBare in a process of its own.
+func (b *bench) bare(body []byte) (address string) {
+	self, err := os.Executable()
+	b.check(err)
+	address = harness.FreeAddress(b)
+	cmd := exec.Command(self, "-bare", address)
+	cmd.Stdin = bytes.NewReader(body)
+	harness.Start(b, cmd).AwaitListener(b, address)
+	return address
+}
+
 // static measures what proxies ask for all day, against a bare handler and nginx with the same bytes.
 func (b *bench) static() {
 	ours := b.newSubject("static", "--revocations-ttl", "3000d") // or the ETag could move during a round
 	jwks, _ := ours.call("GET", jwksPath, "", nil)
-	self, err := os.Executable()
-	b.check(err)
-	bare := harness.FreeAddress(b)
-	cmd := exec.Command(self, "-bare", bare)
-	cmd.Stdin = bytes.NewReader(jwks)
-	harness.Start(b, cmd).AwaitListener(b, bare)
-	nginx := b.nginx(jwks)
+	bare, nginx := b.bare(jwks), b.nginx(jwks)
 
 	for _, work := range []struct {
 		name, path string
@@ -72,10 +77,13 @@ func (b *bench) nginx(jwks []byte) string {
 			client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
 			server { listen %s reuseport; location = %s { return 200 '%s'; } location = %s { return 304; } } }`,
 		runtime.NumCPU(), address, jwksPath, jwks, listPath)
-	program, err := exec.LookPath("nginx")
-	if err != nil {
-		program = "/usr/sbin/nginx" // not on an ordinary user's PATH
-	}
-	harness.Start(b, exec.Command(program, "-p", dir, "-e", "stderr", "-c", b.write(dir, "nginx.conf", []byte(config)))).AwaitListener(b, address)
+	harness.Start(b, exec.Command(systemProgram("nginx"), "-p", dir, "-e", "stderr", "-c", b.write(dir, "nginx.conf", []byte(config)))).AwaitListener(b, address)
 	return address
+}
+
+func systemProgram(name string) string {
+	if program, err := exec.LookPath(name); err == nil {
+		return program
+	}
+	return "/usr/sbin/" + name // not on an ordinary user's PATH
 }

@@ -70,19 +70,19 @@ func (s *subject) checkStored() {
 	}
 }
 
-func (s *subject) tokenForm(a agent) (string, error) {
-	assertion, err := aip.NewAssertion(a.key, a.id, s.URL+"/v1/token", "", time.Now())
+func (a agent) tokenForm(server string) (url.Values, error) {
+	assertion, err := aip.NewAssertion(a.key, a.id, server+"/v1/token", "", time.Now())
 	return url.Values{"grant_type": {"client_credentials"}, "client_assertion_type": {api.AssertionType},
-		"client_assertion": {assertion}, "resource": {audience}}.Encode(), err
+		"client_assertion": {assertion}, "resource": {audience}}, err
 }
 
 func (s *subject) token(a agent) (string, error) {
-	form, err := s.tokenForm(a)
+	form, err := a.tokenForm(s.URL)
 	if err != nil {
 		return "", err
 	}
 	var response api.TokenResponse
-	_, _, err = s.try("POST", "/v1/token", form, &response)
+	_, _, err = s.try("POST", "/v1/token", form.Encode(), &response)
 	return response.AccessToken, err
 }
 
