@@ -7,12 +7,10 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/asn1"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
-	"math/big"
 	"net"
 	"net/url"
 	"regexp"
@@ -123,6 +121,5 @@ func (s messageSigner) SignMessage(_ io.Reader, message []byte, _ crypto.SignerO
 	if err != nil {
 		return nil, err
 	}
-	half := len(signature) / 2
-	return asn1.Marshal([]*big.Int{new(big.Int).SetBytes(signature[:half]), new(big.Int).SetBytes(signature[half:])})
+	return signatureInDER(signature), nil
 }

@@ -7,7 +7,6 @@ import (
 	"encoding/asn1"
 	"errors"
 	"math/big"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -59,30 +58,6 @@ func NewSerial() *big.Int {
 
 // SerialText returns the serial as OpenSSL prints it.
 func (id *Identity) SerialText() string { return strings.ToUpper(id.Serial.Text(16)) }
-
-// Issue returns an X.509-SVID in DER. key is the CA's, and crlURL is where its CRL is served.
-func (ca *CA) Issue(id *Identity, crlURL string, key aip.Signer) ([]byte, error) {
-	name, err := url.Parse(peac.SPIFFEID(ca.TrustDomain, id.AgentID))
-	if err != nil {
-		return nil, err
-	}
-	attributes, err := asn1.Marshal([]attribute{{Type: oidRevision, Values: []string{strconv.FormatInt(id.AIDRevision, 10)}}})
-	if err != nil {
-		return nil, err
-	}
-	var subject []pkix.AttributeTypeAndValue
-	if id.Workload != "" {
-		subject = append(subject, pkix.AttributeTypeAndValue{Type: oidWorkload, Value: id.Workload})
-	}
-	subject = append(subject, pkix.AttributeTypeAndValue{Type: oidAgentID, Value: id.AgentID})
-	return x509.CreateCertificate(rand.Reader, &x509.Certificate{
-		SerialNumber: id.Serial, Subject: pkix.Name{ExtraNames: subject}, URIs: []*url.URL{name},
-		NotBefore: id.IssuedAt.Add(-timing.Skew), NotAfter: id.ExpiresAt,
-		BasicConstraintsValid: true, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: bothTLSUsages,
-		CRLDistributionPoints: []string{crlURL},
-		ExtraExtensions:       []pkix.Extension{{Id: oidAttributes, Value: attributes}},
-	}, ca.Certificate, id.Key.Crypto(), messageSigner{key})
-}
 
 var errNoAgent = errors.New("the certificate is not an agent's")
 

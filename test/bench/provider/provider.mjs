@@ -14,7 +14,8 @@ const clients = Object.entries(JSON.parse(readFileSync('clients.json'))).map(([i
   response_types: [],
 }));
 
-new Provider(url.origin, {
+// The assertions are addressed to this URL, which the requests' Host header does not spell out.
+new Provider(`${url.origin}/v1/token`, {
   clients,
   jwks: { keys: [key] },
   routes: { token: '/v1/token' },
