@@ -34,10 +34,10 @@ func debianRoot(t *testing.T, name, suite string, options ...string) string {
 }
 
 // machineRoot is this machine's release of Debian, so that it runs the programs that are built here.
-// It has the package's dependencies, and the C compiler of Go's image.
+// It has the package's dependencies, what the production guide asks for, and the C compiler of Go's image.
 func machineRoot(t *testing.T) string {
 	suite := here("").run(t, `. /etc/os-release; echo "$VERSION_CODENAME"`)
-	return debianRoot(t, "machine-"+suite, suite, "--include=systemd,systemd-sysv,dbus,postgresql,gcc,libc6-dev,make")
+	return debianRoot(t, "host-"+suite, suite, "--include=systemd,systemd-sysv,dbus,postgresql,cron,curl,ca-certificates,gcc,libc6-dev,make")
 }
 
 // postgresTar returns a tar of a PostgreSQL server's installation.
