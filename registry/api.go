@@ -93,6 +93,8 @@ type (
 		Authenticate(ctx context.Context, secret string) (*api.Credential, error)
 		Recognize(secret string) *api.Credential
 		Credentials(ctx context.Context, page api.Page) (list api.CredentialList, err error)
+		FindCredentials(ctx context.Context, filter CredentialFilter, page api.Page) (api.CredentialList, error)
+		Credential(ctx context.Context, idOrName string) (api.Credential, error)
 		CreateCredential(ctx context.Context, actor Actor, grant api.Grant) (created api.Credential, err error)
 		RevokeCredential(ctx context.Context, actor Actor, idOrName string) (revoked api.Credential, err error)
 		RecoverAdmin(ctx context.Context) (api.Credential, error)
@@ -102,6 +104,8 @@ type (
 		SignOut(ctx context.Context, session string) error
 		Enrol(ctx context.Context, actor Actor, req api.Enrolment) (user api.User, created bool, err error)
 		Users(ctx context.Context, page api.Page) (list api.UserList, err error)
+		FindUsers(ctx context.Context, search string, page api.Page) (api.UserList, error)
+		User(ctx context.Context, userRef string) (api.User, error)
 		Events(ctx context.Context, filter api.EventFilter, page api.Page) (list api.EventList, err error)
 		ActorName(ctx context.Context, actor string) (string, error)
 		Activity(ctx context.Context, since time.Time) ([]Activity, error)
@@ -146,6 +150,8 @@ type (
 	Activity = store.Activity
 	// Checked reports a CheckRestore.
 	Checked = restore.Checked
+	// CredentialFilter selects credentials.
+	CredentialFilter = store.CredentialFilter
 	// Document is a body that is prepared once and served many times.
 	Document = served.Document
 	// Error is a refusal that is fit to show to the caller.

@@ -90,3 +90,21 @@ func (s *Store) CredentialsAt(ctx context.Context, now time.Time, afterSeq int64
 	return all(ctx, s.staff, scanCredential, selectCredentials+`WHERE seq > $1 AND (rule = '' OR revoked_at IS NULL)
 		AND (rule = '' OR expires_at > $3) ORDER BY seq LIMIT $2`, afterSeq, limit, now)
 }
+
+// CredentialFilter selects credentials. Its zero value selects those that work now, other than logins.
+type CredentialFilter struct {
+	Search string // a part of the id, the name or the e-mail address
+	Logins bool   // logins, in place of the others
+	Ended  bool   // the revoked and the expired, in place of those that work
+}
+
+// FindCredentials returns matching credentials, newest first, from those before a Seq unless that is negative.
+func (s *Store) FindCredentials(ctx context.Context, f CredentialFilter, now time.Time, beforeSeq int64, limit int) ([]*Credential, error) {
+	q := search{args: []any{limit}}
+	q.where(true, "(rule <> '') = ?", f.Logins)
+	q.where(!f.Ended, "revoked_at IS NULL AND (expires_at <= ?) IS NOT TRUE", now)
+	q.where(f.Ended, "(revoked_at IS NOT NULL OR expires_at <= ?)", now)
+	q.where(f.Search != "", "(id ILIKE ? OR name ILIKE ? OR email ILIKE ?)", containing(f.Search))
+	q.where(beforeSeq >= 0, "seq < ?", beforeSeq)
+	return planned(ctx, s, scanCredential, selectCredentials+q.clause()+`ORDER BY seq DESC LIMIT $1`, q.args...)
+}

@@ -50,6 +50,11 @@ func (q *search) param(value any) string {
 	return fmt.Sprintf("$%d", len(q.args))
 }
 
+var likeEscapes = strings.NewReplacer(`\`, `\\`, `%`, `\%`, `_`, `\_`)
+
+// containing returns the LIKE pattern for text anywhere. Unlike strpos, it lets the planner see how common text is.
+func containing(text string) string { return "%" + likeEscapes.Replace(text) + "%" }
+
 func (q *search) clause() string {
 	return " WHERE " + strings.Join(append([]string{"true"}, q.conditions...), " AND ") + " "
 }

@@ -77,6 +77,21 @@ func (s *Store) Users(ctx context.Context, afterSeq int64, limit int) ([]*User, 
 	return all(ctx, s.staff, scanUser, selectUsers+`WHERE seq > $1 ORDER BY seq LIMIT $2`, afterSeq, limit)
 }
 
+// FindUsers returns the users with text in their id, or as their user_ref. They are newest first, from those before a Seq unless that is negative.
+func (s *Store) FindUsers(ctx context.Context, text string, beforeSeq int64, limit int) ([]*User, error) {
+	q := search{args: []any{limit}}
+	if text != "" {
+		q.where(true, "(u.user_ref = ? OR u.id LIKE "+q.param(containing(strings.ToLower(text)))+")", text)
+	}
+	q.where(beforeSeq >= 0, "seq < ?", beforeSeq)
+	return planned(ctx, s, scanUser, selectUsers+q.clause()+`ORDER BY seq DESC LIMIT $1`, q.args...)
+}
+
+// UserByRef returns a user of either kind, or ErrNotFound.
+func (s *Store) UserByRef(ctx context.Context, userRef string) (*User, error) {
+	return one(ctx, s.staff, scanUser, selectUsers+`WHERE u.user_ref = $1`, userRef)
+}
+
 // ListedDelegations counts the user's delegations that are on the revocation list.
 func (tx *Tx) ListedDelegations(userRef string) (int, error) {
 	return readOne(tx, pgx.RowTo[int], `SELECT count(*) FROM revocations WHERE listed AND user_ref <> '' AND user_ref = $1`, userRef)

@@ -17,6 +17,7 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/test/coretest"
+	"github.com/agentroot/agentroot/test/issuertest"
 	"github.com/agentroot/agentroot/test/pgtest"
 )
 
@@ -135,12 +136,15 @@ func (d described) tourConsole() {
 	link := bodyOf[api.ConsoleLink](d.call("POST /v1/console/links", d.Admin, nil))
 	cookie, _, _ := strings.Cut(d.call("POST /console/sign-in", "", "secret="+link.URL).want(303).header.Get("Set-Cookie"), ";")
 	for _, page := range []string{"?span=30d", "agents?prefix=b&status=active", "agents/{id} bot", "keys", "revocations", "audit?since=2020-01-01",
-		"static/{name} base.css", "static/{name} sign-in.js", "static/{name} logo.svg"} {
+		"credentials?ended=1", "people?search=a", "users", "rules", "static/{name} base.css", "static/{name} sign-in.js", "static/{name} logo.svg"} {
 		d.call("GET /console/"+page, "", nil, "Cookie", cookie).want(200)
 	}
 	d.register("gone")
 	spare := d.spareKey(aip.PurposeToken)
-	for _, action := range []string{"agents/{id}/suspend gone", "agents/{id}/reinstate gone", "agents/{id}/revoke gone",
+	d.admin("POST /v1/trust-rules", issuertest.New(d.t, d.URL, d.Now).Rule("jobs")).want(201)
+	user := bodyOf[api.User](d.admin("POST /v1/users", coretest.NewHolder("leaver@example.com").Enrolment()))
+	for _, action := range []string{"credentials/{id}/revoke " + d.grant(api.Grant{}).ID, "rules/{name}/delete jobs", "users/{ref}/revoke " + user.UserRef,
+		"agents/{id}/suspend gone", "agents/{id}/reinstate gone", "agents/{id}/revoke gone",
 		"keys/{kid}/rotate " + spare, "keys/{kid}/revoke " + spare} {
 		form := "reason=test&option=on"
 		page := d.call("GET /console/"+action, "", nil, "Cookie", cookie).want(200)

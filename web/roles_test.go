@@ -52,7 +52,9 @@ var leastRole = map[string][]string{
 		"GET /console/agents/:id/reinstate", "POST /console/agents/:id/reinstate", "GET /console/agents/:id/revoke", "POST /console/agents/:id/revoke",
 	},
 	"signed-in admin": {
-		"GET /console/audit",
+		"GET /console/audit", "GET /console/credentials", "GET /console/rules", "GET /console/people", "GET /console/users",
+		"GET /console/credentials/:id/revoke", "POST /console/credentials/:id/revoke",
+		"GET /console/rules/:id/delete", "POST /console/rules/:id/delete", "GET /console/users/:id/revoke", "POST /console/users/:id/revoke",
 		"GET /console/keys/:id/rotate", "POST /console/keys/:id/rotate", "GET /console/keys/:id/revoke", "POST /console/keys/:id/revoke",
 	},
 }

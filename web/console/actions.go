@@ -53,6 +53,14 @@ const (
 	publicReason  = "Published on the revocation list, for every verifier to read."
 )
 
+// outcome tells the next page whether verifiers can know of a revocation yet.
+func outcome(published bool) string {
+	if published {
+		return "1"
+	}
+	return "unpublished"
+}
+
 func (c *Console) agentAction(r *Request, verb string) (*action, api.Agent, error) {
 	agent, err := c.findAgent(r)
 	if user := r.Actor.Credential; !user.Manages(r.Target) {
@@ -108,10 +116,7 @@ func (c *Console) revokeAgent(r *Request) (*action, error) {
 		"Its id and its key can never be registered again. To stop it only for a while, suspend it."}
 	a.do = func() (string, error) {
 		result, err := c.registry.Revoke(r.ctx(), *r.Actor, api.Revoke{Type: api.RevokeAgent, Target: agent.AgentID, Reason: r.value("reason")})
-		if !result.Published {
-			return a.Back + "?done=unpublished", err
-		}
-		return a.Back + "?done=1", err
+		return a.Back + "?done=" + outcome(result.Published), err
 	}
 	return a, err
 }

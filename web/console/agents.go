@@ -54,7 +54,7 @@ func (r *Request) date(name string) (time.Time, error) {
 
 func (c *Console) agents(r *Request) (err error) {
 	filter := api.AgentFilter{Prefix: r.value("prefix"), Status: api.AgentStatus(r.value("status")), Operator: r.value("operator"),
-		SigningKey: r.value("signing_key"), Workload: r.value("workload")}
+		SigningKey: r.value("signing_key"), Workload: r.value("workload"), Rule: r.value("rule"), RegisteredBy: r.value("registered_by")}
 	if filter.ExpiresBefore, err = r.date("expires_before"); err != nil {
 		return err
 	}

@@ -113,17 +113,28 @@ func (c *Console) Routes() []Route {
 		{get, home + "keys", false, c.as(api.RoleReader, c.keys)},
 		{get, home + "revocations", false, c.as(api.RoleReader, c.revocations)},
 		{get, home + "audit", false, c.as(api.RoleAdmin, c.audit)},
+		{get, home + "credentials", false, c.as(api.RoleAdmin, c.credentials)},
+		{get, home + "rules", false, c.as(api.RoleAdmin, c.rules)},
+		{get, home + "people", false, c.as(api.RoleAdmin, c.logins)},
+		{get, home + "users", false, c.as(api.RoleAdmin, c.users)},
 	}
-	for path, plan := range map[string]func(*Request) (*action, error){
-		"agents/:id/suspend": c.suspend, "agents/:id/reinstate": c.reinstate, "agents/:id/revoke": c.revokeAgent,
-		"keys/:id/rotate": c.rotate, "keys/:id/revoke": c.revokeKey,
+	for _, form := range []struct {
+		path  string
+		role  api.Role
+		vital bool
+		plan  func(*Request) (*action, error)
+	}{
+		{"agents/:id/suspend", api.RoleManager, true, c.suspend},
+		{"agents/:id/reinstate", api.RoleManager, true, c.reinstate},
+		{"agents/:id/revoke", api.RoleManager, true, c.revokeAgent},
+		{"keys/:id/rotate", api.RoleAdmin, true, c.rotate},
+		{"keys/:id/revoke", api.RoleAdmin, true, c.revokeKey},
+		{"credentials/:id/revoke", api.RoleAdmin, true, c.revokeCredential},
+		{"rules/:id/delete", api.RoleAdmin, true, c.deleteRule},
+		{"users/:id/revoke", api.RoleAdmin, true, c.revokeUser},
 	} {
-		role := api.RoleAdmin
-		if strings.HasPrefix(path, "agents/") {
-			role = api.RoleManager
-		}
-		handle := c.as(role, c.confirmed(plan))
-		routes = append(routes, Route{get, home + path, true, handle}, Route{post, home + path, true, handle})
+		handle := c.as(form.role, c.confirmed(form.plan))
+		routes = append(routes, Route{get, home + form.path, form.vital, handle}, Route{post, home + form.path, form.vital, handle})
 	}
 	for i, route := range routes {
 		routes[i].Handle = func(r *Request) error {

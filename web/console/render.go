@@ -27,7 +27,7 @@ var files embed.FS
 // templates holds each page with the layout and the other shared parts.
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	shared := template.Must(template.New("").Funcs(template.FuncMap{
-		"text": terminal.Safe, "prose": prose, "number": number, "count": count, "short": short, "asset": asset,
+		"text": terminal.Safe, "prose": prose, "number": number, "count": count, "short": short, "asset": asset, "limits": limits,
 	}).ParseFS(files, "templates/shared/*.html"))
 	names, _ := fs.Glob(files, "templates/*.html")
 	pages := map[string]*template.Template{}
@@ -70,7 +70,9 @@ func (p page) Relative(t time.Time) string { return relative(t, p.now) }
 // At returns the query of this list at a cursor.
 func (p page) At(cursor string) string {
 	query := maps.Clone(p.Query)
-	if query.Del("cursor"); cursor != "" {
+	query.Del("done")
+	query.Del("cursor")
+	if cursor != "" {
 		query.Set("cursor", cursor)
 	}
 	return "?" + query.Encode()

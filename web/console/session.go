@@ -43,7 +43,7 @@ func (c *Console) as(role api.Role, handle func(*Request) error) func(*Request) 
 	}
 }
 
-var ownPage = regexp.MustCompile(`^(agents|keys|revocations|audit)(/[\w-][\w.:@-]*){0,2}(\?[\w.:@%~&=+*-]*)?$`)
+var ownPage = regexp.MustCompile(`^(agents|bulk|workloads|keys|revocations|audit|credentials|rules|people|users)(/[\w-][\w.:@-]*){0,2}(\?[\w.:@%~&=+*-]*)?$`)
 
 // destination returns next if it is a page of the console, and else the first page.
 func destination(next string) string { return ownPage.FindString(next) }

@@ -32,23 +32,28 @@ func count(n int64, noun string) string {
 func short(id string) string { return id[:min(len(id), 10)] }
 
 func relative(t, now time.Time) string {
-	var span string
-	switch d := t.Sub(now).Abs(); {
-	case d < time.Minute && t.After(now):
+	switch d := t.Sub(now); {
+	case d >= time.Minute:
+		return "in " + roughly(d)
+	case d > 0:
 		return "within a minute"
-	case d < time.Minute:
+	case d > -time.Minute:
 		return "just now"
-	case d < time.Hour:
-		span = count(int64(d.Round(time.Minute)/time.Minute), "minute")
-	case d < 2*day:
-		span = count(int64(d.Round(time.Hour)/time.Hour), "hour")
 	default:
-		span = count(int64(d.Round(day)/day), "day")
+		return roughly(d.Abs()) + " ago"
 	}
-	if t.After(now) {
-		return "in " + span
+}
+
+func roughly(d time.Duration) string {
+	switch {
+	case d < time.Minute:
+		return count(int64(d/time.Second), "second")
+	case d < time.Hour:
+		return count(int64(d.Round(time.Minute)/time.Minute), "minute")
+	case d < 2*day:
+		return count(int64(d.Round(time.Hour)/time.Hour), "hour")
 	}
-	return span + " ago"
+	return count(int64(d.Round(day)/day), "day")
 }
 
 // A phrase is a run of a sentence, in ordinary type or as code.

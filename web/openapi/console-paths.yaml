@@ -102,6 +102,21 @@
         - {name: type, in: query, schema: *text, description: "Such as `agent.registered`."}
         - {name: since, in: query, schema: &day {type: string, format: date}, description: "The first day."}
         - {name: until, in: query, schema: *day, description: "The last day."}
+  /console/credentials:
+    get: &credentialsPage
+      <<: *page
+      operationId: showCredentials
+      summary: Show credentials, to an admin
+      parameters:
+        - *cursor
+        - &part {name: search, in: query, schema: *text, description: "A part of the name or the id."}
+        - {name: ended, in: query, schema: *text, description: "With any value, those that were revoked or have expired."}
+  /console/people:
+    get: {<<: *credentialsPage, operationId: showLogins, summary: "Show people's logins, to an admin"}
+  /console/users:
+    get: {<<: *page, operationId: showUsers, summary: "Show users, to an admin", parameters: [*cursor, *part]}
+  /console/rules:
+    get: {<<: *page, operationId: showTrustRules, summary: "Show trust rules, to an admin", parameters: [*cursor]}
   /console/agents/{id}/suspend:
     get: &confirm {<<: *page, operationId: confirmSuspend, summary: "Show an admin, or the agent's manager, what would happen", parameters: [*agent]}
     post: &act
@@ -125,8 +140,26 @@
     get: {<<: *confirm, operationId: confirmRevokeAgent}
     post: {<<: *act, operationId: submitRevokeAgent}
   /console/keys/{kid}/rotate:
-    get: {<<: *confirm, summary: Show an admin what would happen, operationId: confirmRotateKey, parameters: [*kid]}
+    get: &confirmAsAdmin {<<: *confirm, summary: Show an admin what would happen, operationId: confirmRotateKey, parameters: [*kid]}
     post: {<<: *act, operationId: submitRotateKey, parameters: [*kid]}
   /console/keys/{kid}/revoke:
-    get: {<<: *confirm, summary: Show an admin what would happen, operationId: confirmRevokeKey, parameters: [*kid]}
+    get: {<<: *confirmAsAdmin, operationId: confirmRevokeKey}
     post: {<<: *act, operationId: submitRevokeKey, parameters: [*kid]}
+  /console/credentials/{id}/revoke:
+    get:
+      <<: *confirmAsAdmin
+      operationId: confirmRevokeCredential
+      parameters: &ofCredential [{name: id, in: path, required: true, schema: *text, description: "The credential's id."}]
+    post: {<<: *act, operationId: submitRevokeCredential, parameters: *ofCredential}
+  /console/rules/{name}/delete:
+    get:
+      <<: *confirmAsAdmin
+      operationId: confirmDeleteTrustRule
+      parameters: &ofRule [{name: name, in: path, required: true, schema: *text, description: "The rule's name."}]
+    post: {<<: *act, operationId: submitDeleteTrustRule, parameters: *ofRule}
+  /console/users/{ref}/revoke:
+    get:
+      <<: *confirmAsAdmin
+      operationId: confirmRevokeUser
+      parameters: &ofUser [{name: ref, in: path, required: true, schema: *text, description: "The `user_ref`."}]
+    post: {<<: *act, operationId: submitRevokeUser, parameters: *ofUser}

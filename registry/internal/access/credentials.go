@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -247,18 +246,4 @@ func (s *Service) CredentialID(ctx context.Context, field, name string) (string,
 		return "", refusal.New(refusal.Conflict, "credential_ambiguous", "%s is the name of %d credentials: give one's id (%.300s)", field, len(ids), strings.Join(ids, ", "))
 	}
 	return ids[0], nil
-}
-
-// Credentials lists credentials, oldest first. A login is listed only while it lasts.
-func (s *Service) Credentials(ctx context.Context, page api.Page) (list api.CredentialList, err error) {
-	after, err := input.SeqCursor(page)
-	if err != nil {
-		return list, err
-	}
-	rows, err := s.Store.CredentialsAt(ctx, s.Clock.Now(), after, page.Limit+1)
-	rows, list.NextCursor = input.CutPage(rows, page, func(c *store.Credential) string { return strconv.FormatInt(c.Seq, 10) })
-	for _, c := range rows {
-		list.Credentials = append(list.Credentials, c.Credential)
-	}
-	return list, err
 }

@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"unicode"
 
@@ -98,20 +97,6 @@ func (s *Service) userRef(identity string) string {
 	mac := hmac.New(sha256.New, s.Identity.SessionSecret)
 	mac.Write([]byte("user_ref:" + identity)) // no session's input starts so
 	return fmt.Sprintf("usr_%x", mac.Sum(nil)[:16])
-}
-
-// Users lists users, oldest first.
-func (s *Service) Users(ctx context.Context, page api.Page) (list api.UserList, err error) {
-	after, err := input.SeqCursor(page)
-	if err != nil {
-		return list, err
-	}
-	rows, err := s.Store.Users(ctx, after, page.Limit+1)
-	rows, list.NextCursor = input.CutPage(rows, page, func(u *store.User) string { return strconv.FormatInt(u.Seq, 10) })
-	for _, u := range rows {
-		list.Users = append(list.Users, u.User)
-	}
-	return list, err
 }
 
 // FindUser returns store.User's answer, and nil for a stranger.
