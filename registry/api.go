@@ -33,7 +33,6 @@ type (
 		AllowWorkload(ctx context.Context, actor Actor, name, reason string) (allowed api.Allowed, err error)
 		Agent(ctx context.Context, id string) (api.Agent, error)
 		AID(ctx context.Context, id string) ([]byte, error)
-		Agents(ctx context.Context, filter api.AgentFilter, page api.Page) (api.AgentList, error)
 		AgentKeys(ctx context.Context, id string, page api.Page) (list api.AgentKeyList, err error)
 		ExpiringAgents(ctx context.Context, within time.Duration, limit int) ([]api.Agent, error)
 		KeyOwner(ctx context.Context, thumbprint string) (api.KeyOwner, error)
@@ -43,6 +42,13 @@ type (
 		Suspend(ctx context.Context, actor Actor, id, reason string) (api.Agent, error)
 		Reinstate(ctx context.Context, actor Actor, id, reason string) (api.Agent, error)
 		Retire(ctx context.Context, actor Actor, id string) (revoked api.Revoked, err error)
+	}
+	searchMethods interface {
+		Agents(ctx context.Context, filter api.AgentFilter, page api.Page) (api.AgentList, error)
+		CountAgents(ctx context.Context, filter api.AgentFilter, most int64) (int64, error)
+		Workloads(ctx context.Context, search string, page api.Page) (list []Workload, next string, err error)
+		Workload(ctx context.Context, name string) (Workload, error)
+		SuspendMany(ctx context.Context, actor Actor, req api.Suspension) (api.Suspended, error)
 	}
 	tokenMethods interface {
 		IssueToken(ctx context.Context, req TokenRequest) (api.TokenResponse, error)
@@ -176,6 +182,8 @@ type (
 	TokenRevocation = tokens.TokenRevocation
 	// Witness is an outside service that cosigns the log's checkpoints.
 	Witness = transparency.Witness
+	// Workload is the name that instances share, with its state and its first instances.
+	Workload = agents.Workload
 )
 
 // The kinds of error.

@@ -30,6 +30,7 @@ func (r *Registry) listChores() []*chore {
 		{name: "sign AIDs again", every: 100 * time.Millisecond, run: r.agents.Resigner()},
 		{name: "retire agents' old keys", every: 500 * time.Millisecond, run: r.agents.RetireOldKeys},
 		{name: "end expired instances", every: time.Second, run: r.agents.EndInstances},
+		{name: "label agents for searches", every: time.Second, run: r.search.Labeller()},
 		{name: "forget issuers", every: 30 * time.Second, run: r.agents.Trust.ForgetIssuers},
 		{name: "tend the revocation list", every: 500 * time.Millisecond, run: r.list.Tend},
 		{name: "sign the full list", every: time.Second, run: r.list.Keeper()},

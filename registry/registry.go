@@ -90,6 +90,7 @@ var ErrCannotSign = errors.New("the replica lacks a signing key")
 // Registry is one replica. Most of its methods are those of its rooms.
 type Registry struct {
 	agentMethods
+	searchMethods
 	tokenMethods
 	certificateMethods
 	delegationMethods
@@ -109,6 +110,7 @@ type Registry struct {
 	list    *revocations.List
 	log     *transparency.Log
 	agents  *agents.Service
+	search  *agents.Search
 	access  *access.Service
 	ca      *certificates.Service
 	metrics *metrics
@@ -167,16 +169,18 @@ func newRegistry(db *store.Store, c Config) *Registry {
 	attests := &attestation.Service{Journal: j}
 	fleet := &agents.Service{Journal: j, Signing: keys, Access: people, Attestation: attests, List: list, Trust: rules,
 		PublicURL: c.PublicURL, AIDTTL: c.AIDTTL, RequireKeyProof: c.RequireKeyProof}
+	search := &agents.Search{Service: fleet}
+	bulk := &agents.Bulk{Search: search}
 	grants := &delegations.Service{Journal: j, Access: people, List: list, PublicURL: c.PublicURL}
 	ca := &certificates.Service{Journal: j, Signing: keys, List: list, Agents: fleet, PublicURL: c.PublicURL, TTL: c.CertificateTTL}
 	return &Registry{
-		config: c, journal: j, signing: keys, list: list, log: log, agents: fleet, access: people, ca: ca, metrics: newMetrics(),
+		config: c, journal: j, signing: keys, list: list, log: log, agents: fleet, search: search, access: people, ca: ca, metrics: newMetrics(),
 		keyMethods: keys, listMethods: list, logMethods: log, accessMethods: people, attestationMethods: attests,
-		agentMethods: fleet, delegationMethods: grants, trustMethods: rules, certificateMethods: ca,
+		agentMethods: fleet, searchMethods: bulk, delegationMethods: grants, trustMethods: rules, certificateMethods: ca,
 		tokenMethods: &tokens.Service{Journal: j, Signing: keys, List: list, Agents: fleet, Delegations: grants, Trust: rules, Access: people,
 			PublicURL: c.PublicURL, TokenTTL: c.TokenTTL, JWKSMaxAge: c.JWKSMaxAge, PEACMethods: c.PEACMethods, DefaultFormat: c.TokenFormat, MaxDepth: c.MaxDelegationDepth},
 		loginMethods:   &logins.Service{Journal: j, Trust: rules, PublicURL: c.PublicURL, SecretFiles: c.ClientSecretFiles},
-		revokeMethods:  &revoke.Service{Journal: j, List: list, Agents: fleet},
+		revokeMethods:  &revoke.Service{Journal: j, List: list, Agents: bulk},
 		restoreMethods: &restore.Service{Journal: j, Signing: keys, List: list, AIDTTL: c.AIDTTL, TokenTTL: c.TokenTTL},
 	}
 }

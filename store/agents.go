@@ -137,7 +137,12 @@ func (tx *Tx) Agent(id string) (*Agent, error) {
 
 // Reread returns agents as they are now, in the order of their ids.
 func (tx *Tx) Reread(agents []*Agent) ([]*Agent, error) {
-	return read(tx, scanAgent, selectAgentsByID+` ORDER BY id`, column(agents, func(a *Agent) string { return strings.ToLower(a.ID) }))
+	return tx.Agents(column(agents, func(a *Agent) string { return a.ID }))
+}
+
+// Agents reads those that exist, in the order of their ids.
+func (tx *Tx) Agents(ids []string) ([]*Agent, error) {
+	return read(tx, scanAgent, selectAgentsByID+` ORDER BY id`, column(ids, strings.ToLower))
 }
 
 // Unchanged reports, for each agent, whether its row is still at that version.

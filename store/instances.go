@@ -54,9 +54,12 @@ func (s *Store) InstancesDue(ctx context.Context, expiredBy, now time.Time) (boo
 }
 
 // EndInstances ends instances whose last AID had expired by the given time. A suspended one stays in sight.
+// It does not wait for a label that is being written: one that is left over finds no agent.
 func (tx *Tx) EndInstances(expiredBy time.Time, limit int) {
 	tx.write(`WITH moved AS (DELETE FROM agents WHERE id = ANY(ARRAY(SELECT id`+dueToEnd+`LIMIT $3)) RETURNING *),
-		kept AS (INSERT INTO ended_instances SELECT * FROM moved)`+recount, expiredBy, 1, limit)
+		kept AS (INSERT INTO ended_instances SELECT * FROM moved),
+		unlabelled AS (DELETE FROM agent_labels WHERE id = ANY(ARRAY(
+			SELECT id FROM agent_labels WHERE id = ANY(ARRAY(SELECT id FROM moved)) FOR UPDATE SKIP LOCKED)))`+recount, expiredBy, 1, limit)
 }
 
 // EndedTooEarly returns unrevoked instances that have ended, although an AID of theirs has not expired.

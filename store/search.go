@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"iter"
+	"math"
 	"strings"
 	"time"
 
@@ -16,6 +17,7 @@ type AgentQuery struct {
 	api.AgentFilter
 	Now       time.Time
 	Unrevoked bool
+	Unheld    bool
 	After     string
 }
 
@@ -37,12 +39,19 @@ func (f AgentQuery) build(args ...any) search {
 	q.where(!f.ExpiresBefore.IsZero(), "expires_at < ?", f.ExpiresBefore)
 	q.where(f.Unrevoked, "status <> ?", string(api.AgentRevoked))
 	q.where(f.After != "", "id > ?", strings.ToLower(f.After))
+	q.where(f.Unheld, "held = ?", false)
+	if f.NeedsLabels() {
+		q.conditions = append(q.conditions, f.labelled(&q))
+	}
 	return q
 }
 
+// NeedsLabels reports whether f finds only what Label has taken in.
+func (f AgentQuery) NeedsLabels() bool { return f.Search != "" || f.Capability != "" }
+
 // table includes the ended instances only where they are asked for, and an index finds them.
 func (f AgentQuery) table() string {
-	if f.Workload+f.Rule != "" && (f.Status == api.AgentExpired || f.Status == api.AgentRevoked) {
+	if f.Workload+f.Rule != "" && !f.NeedsLabels() && (f.Status == api.AgentExpired || f.Status == api.AgentRevoked) {
 		return anyAgent
 	}
 	return "agents"
@@ -99,11 +108,16 @@ func (s *Store) EachAgentID(ctx context.Context, f AgentQuery, some int) iter.Se
 
 // CountAgents counts matching agents.
 func (s *Store) CountAgents(ctx context.Context, f AgentQuery) (int64, error) {
-	q, err := s.plan(ctx, f)
+	return s.CountAgentsUpTo(ctx, f, math.MaxInt64)
+}
+
+// CountAgentsUpTo is CountAgents that stops at most.
+func (s *Store) CountAgentsUpTo(ctx context.Context, f AgentQuery, most int64) (int64, error) {
+	q, err := s.plan(ctx, f, most)
 	if err != nil {
 		return 0, err
 	}
-	return first(planned(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM `+f.table()+q.clause(), q.args...))
+	return first(planned(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM (SELECT FROM `+f.table()+q.clause()+`LIMIT $1) AS found`, q.args...))
 }
 
 // AgentsSignedBy returns the live agents, not known to be damaged, whose AID has that key's signature, after a LogIndex.

@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"math"
 	"net/http"
 
 	"github.com/agentroot/agentroot/protocol/api"
@@ -32,11 +33,22 @@ func (s *Server) listAgents(c *call) error {
 	q := c.query()
 	page, filter := q.page(), api.AgentFilter{Status: api.AgentStatus(q.text("status")), Prefix: q.text("prefix"), Operator: q.text("operator"),
 		RegisteredBy: q.text("registered_by"), SigningKey: q.text("signing_key"), ExpiresBefore: q.time("expires_before"),
-		Unvouched: q.flag("unvouched"), Workload: q.text("workload"), Rule: q.text("rule")}
+		Unvouched: q.flag("unvouched"), Workload: q.text("workload"), Rule: q.text("rule"), Search: q.text("search"), Capability: q.text("capability")}
+	counted := q.flag("count")
 	if err := q.done(); err != nil {
 		return err
 	}
-	return c.answer(s.registry.Agents(c.ctx(), filter, page))
+	list, err := s.registry.Agents(c.ctx(), filter, page)
+	if err == nil && counted {
+		list.Count = new(int64)
+		*list.Count, err = s.registry.CountAgents(c.ctx(), filter, math.MaxInt64)
+	}
+	return c.answer(list, err)
+}
+
+func (s *Server) suspendMany(c *call, req api.Suspension) error {
+	c.takeTime()
+	return c.answer(s.registry.SuspendMany(c.ctx(), c.who(), req))
 }
 
 func (s *Server) agent(c *call) error {

@@ -43,7 +43,8 @@ func (c *call) forConsole() *console.Request {
 	r, made := c.Get("console").(*console.Request)
 	if !made {
 		c.actor = c.who()
-		r = &console.Request{Writer: c.Response(), HTTP: c.Request(), ID: c.id, Target: c.param("id"), Body: c.body, Actor: &c.actor}
+		r = &console.Request{Writer: c.Response(), HTTP: c.Request(), ID: c.id, Target: c.param("id"), Body: c.body, Actor: &c.actor,
+			TakeTime: c.takeTime}
 		c.Set("console", r)
 	}
 	return r

@@ -91,6 +91,11 @@ func (d described) tourAgents(attestation string) coretest.Holder {
 	d.call("POST /v1/agents/{id}/reinstate bot", d.Admin, nil).want(200)
 	d.call("POST /v1/agents/{id}/retire done", d.assertion(d.register("done"), "/v1/agents/done/retire", ""), nil).want(200)
 	d.call("POST /v1/revoke", d.Admin, api.Revoke{Type: api.RevokeAgents, Prefix: "b", DryRun: true}).want(200)
+	d.call("POST /v1/revoke", d.Admin, api.Revoke{Type: api.RevokeAgents, Search: "b", Expect: "other"}).want(409)
+	payers := api.AgentFilter{Capability: "payments:send"}
+	d.call("POST /v1/suspend", d.Admin, api.Suspension{AgentFilter: payers, DryRun: true}).want(200, `"count":1`)
+	d.call("POST /v1/suspend", d.Admin, api.Suspension{AgentFilter: payers, Expect: "other"}).want(409)
+	d.call("GET /v1/agents?search=OBO&capability=payments:send&count=true", d.Admin, nil).want(200, `"count":1`)
 	d.call("POST /v1/revoke", d.Admin, api.Revoke{Type: api.RevokeAgent, Target: "nobody"}).want(404)
 	grant := api.Grant{Name: "ci", Role: api.RoleRegistrar, AgentPrefix: "ci-", MaxUses: new(int64(5)), ExpiresAt: d.Now().Add(time.Hour)}
 	d.call("DELETE /v1/credentials/{id} "+bodyOf[api.Credential](d.call("POST /v1/credentials", d.Admin, grant)).ID, d.Admin, nil).want(200)
@@ -136,14 +141,16 @@ func (d described) tourConsole() {
 	link := bodyOf[api.ConsoleLink](d.call("POST /v1/console/links", d.Admin, nil))
 	cookie, _, _ := strings.Cut(d.call("POST /console/sign-in", "", "secret="+link.URL).want(303).header.Get("Set-Cookie"), ";")
 	for _, page := range []string{"?span=30d", "agents?prefix=b&status=active", "agents/{id} bot", "keys", "revocations", "audit?since=2020-01-01",
-		"credentials?ended=1", "people?search=a", "users", "rules", "static/{name} base.css", "static/{name} sign-in.js", "static/{name} logo.svg"} {
+		"credentials?ended=1", "people?search=a", "workloads?search=a", "users", "rules", "static/{name} base.css", "static/{name} sign-in.js", "static/{name} logo.svg"} {
 		d.call("GET /console/"+page, "", nil, "Cookie", cookie).want(200)
 	}
 	d.register("gone")
 	spare := d.spareKey(aip.PurposeToken)
 	d.admin("POST /v1/trust-rules", issuertest.New(d.t, d.URL, d.Now).Rule("jobs")).want(201)
 	user := bodyOf[api.User](d.admin("POST /v1/users", coretest.NewHolder("leaver@example.com").Enrolment()))
-	for _, action := range []string{"credentials/{id}/revoke " + d.grant(api.Grant{}).ID, "rules/{name}/delete jobs", "users/{ref}/revoke " + user.UserRef,
+	d.register("many")
+	for _, action := range []string{"workloads/{name}/revoke jobs.web", "workloads/{name}/allow jobs.web", "bulk/suspend?search=many", "bulk/revoke?search=many",
+		"credentials/{id}/revoke " + d.grant(api.Grant{}).ID, "rules/{name}/delete jobs", "users/{ref}/revoke " + user.UserRef,
 		"agents/{id}/suspend gone", "agents/{id}/reinstate gone", "agents/{id}/revoke gone",
 		"keys/{kid}/rotate " + spare, "keys/{kid}/revoke " + spare} {
 		form := "reason=test&option=on"

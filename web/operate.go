@@ -89,8 +89,12 @@ func (s *Server) audit(c *call) error {
 
 func (s *Server) revoke(c *call, req api.Revoke) error {
 	if req.Type == api.RevokeAgents || req.Type == api.RevokeWorkload {
-		// It takes as long as there are agents, which may be longer than the server allows for an answer.
-		_ = http.NewResponseController(c.Response().Writer).SetWriteDeadline(time.Time{})
+		c.takeTime()
 	}
 	return c.answer(s.registry.Revoke(c.ctx(), c.who(), req))
+}
+
+// takeTime is for a change in bulk. That takes as long as there are agents, which may be longer than the server allows for an answer.
+func (c *call) takeTime() {
+	_ = http.NewResponseController(c.Response().Writer).SetWriteDeadline(time.Time{})
 }

@@ -34,7 +34,7 @@ var leastRole = map[string][]string{
 	"any role": {"POST /v1/logout"},
 	"enroller": {"POST /v1/agents"},
 	"manager": {
-		"PATCH /v1/agents/:id", "POST /v1/agents/:id/suspend", "POST /v1/agents/:id/reinstate", "POST /v1/revoke",
+		"PATCH /v1/agents/:id", "POST /v1/agents/:id/suspend", "POST /v1/agents/:id/reinstate", "POST /v1/revoke", "POST /v1/suspend",
 		"POST /v1/agents/:id/renew", "POST /v1/agents/:id/rotate-key", // or the agent itself
 	},
 	"admin": {
@@ -46,13 +46,17 @@ var leastRole = map[string][]string{
 	},
 	"key holder": {"POST /v1/delegations/revoke", "POST /v1/agents/:id/retire", "POST /v1/agents/:id/certificate"}, // no credential opens these
 
-	"signed-in reader": {"GET /console/", "GET /console/agents", "GET /console/agents/:id", "GET /console/keys", "GET /console/revocations"},
+	"signed-in reader": {"GET /console/", "GET /console/agents", "GET /console/agents/:id", "GET /console/keys", "GET /console/revocations",
+		"GET /console/workloads"},
 	"signed-in manager": {
 		"GET /console/agents/:id/suspend", "POST /console/agents/:id/suspend",
 		"GET /console/agents/:id/reinstate", "POST /console/agents/:id/reinstate", "GET /console/agents/:id/revoke", "POST /console/agents/:id/revoke",
+		"GET /console/bulk/suspend", "POST /console/bulk/suspend", "GET /console/bulk/revoke", "POST /console/bulk/revoke",
+		"GET /console/workloads/:id/revoke", "POST /console/workloads/:id/revoke",
 	},
 	"signed-in admin": {
 		"GET /console/audit", "GET /console/credentials", "GET /console/rules", "GET /console/people", "GET /console/users",
+		"GET /console/workloads/:id/allow", "POST /console/workloads/:id/allow",
 		"GET /console/credentials/:id/revoke", "POST /console/credentials/:id/revoke",
 		"GET /console/rules/:id/delete", "POST /console/rules/:id/delete", "GET /console/users/:id/revoke", "POST /console/users/:id/revoke",
 		"GET /console/keys/:id/rotate", "POST /console/keys/:id/rotate", "GET /console/keys/:id/revoke", "POST /console/keys/:id/revoke",

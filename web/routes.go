@@ -81,6 +81,7 @@ func (s *Server) routes() []route {
 		{get, "/v1/revocations", open, polling, s.revocations, nil},
 		{get, "/v1/revocations/stream", open, polling, s.stream, nil},
 		{post, "/v1/revoke", manager, vital, withBody(s.revoke), nil},
+		{post, "/v1/suspend", manager, vital, withBody(s.suspendMany), nil},
 
 		{post, "/v1/agents", enroller, ordinary, s.register, nil},
 		{get, "/v1/agents", reader, ordinary, s.listAgents, nil},

@@ -18,7 +18,7 @@ type agentsCmd struct {
 	Update    agentsUpdate    `cmd:"" help:"Correct an agent's AID. Its older AIDs and its tokens stop passing." example:"registryctl agents update billing-bot --name 'Billing bot' --capability invoices:read --capability invoices:write"`
 	Renew     agentsRenew     `cmd:"" help:"Give an agent an AID with new dates." example:"registryctl agents renew billing-bot --key agent.pem --out aid.json\nregistryctl agents renew billing-bot  # as an admin"`
 	RotateKey agentsRotateKey `cmd:"" help:"Move an agent to a new key." example:"registryctl agents rotate-key billing-bot --key agent.pem --new-key next.pem\nregistryctl agents rotate-key billing-bot --new-key next.pub  # as an admin"`
-	Suspend   agentsSuspend   `cmd:"" help:"Have an agent refused until it is reinstated." example:"registryctl agents suspend billing-bot --reason 'under review'"`
+	Suspend   agentsSuspend   `cmd:"" help:"Have an agent, or all that match, refused until reinstated." example:"registryctl agents suspend billing-bot --reason 'under review'\nregistryctl agents suspend --capability payments:send --dry-run"`
 	Reinstate agentsReinstate `cmd:"" help:"End an agent's suspension, or vouch for one that a restore could not." example:"registryctl agents reinstate billing-bot"`
 	Revoke    agentsRevoke    `cmd:"" help:"Revoke an agent for good." example:"registryctl agents revoke billing-bot --reason private_key_compromise"`
 	Retire    agentsRetire    `cmd:"" help:"Revoke an agent for good, with its own key." example:"registryctl agents retire billing-bot --key agent.pem"`
@@ -27,6 +27,8 @@ type agentsCmd struct {
 }
 
 type agentFilter struct {
+	Search        string          `placeholder:"TEXT" help:"Only agents with this in their id or their name, in any case."`
+	Capability    string          `placeholder:"SCOPE" help:"Only agents that have this scope, by name or under a wildcard."`
 	Status        api.AgentStatus `enum:"active,suspended,revoked,expired," default:"" placeholder:"STATUS" help:"Only agents that are active, suspended, revoked or expired."`
 	Prefix        string          `placeholder:"TEXT" help:"Only ids that start so."`
 	Operator      string          `placeholder:"NAME" help:"Only this operator's agents, and those that its credentials registered."`
@@ -40,15 +42,24 @@ type agentFilter struct {
 
 func (f agentFilter) query() api.AgentFilter {
 	return api.AgentFilter{Status: f.Status, Prefix: f.Prefix, Operator: f.Operator, RegisteredBy: f.RegisteredBy,
-		SigningKey: f.SigningKey, ExpiresBefore: f.ExpiresBefore.ahead(), Unvouched: f.Unvouched, Workload: f.Workload, Rule: f.Rule}
+		SigningKey: f.SigningKey, ExpiresBefore: f.ExpiresBefore.ahead(), Unvouched: f.Unvouched, Workload: f.Workload, Rule: f.Rule,
+		Search: f.Search, Capability: f.Capability}
 }
 
 type agentsList struct {
 	Filter agentFilter `embed:""`
 	Limit  uint        `placeholder:"N" help:"Show at most this many. Default: all."`
+	Count  bool        `help:"Print only how many match."`
 }
 
 func (l *agentsList) Run(ctx context.Context, a *app, c *connection) error {
+	if l.Count {
+		count, err := c.CountAgents(ctx, l.Filter.query())
+		if err != nil {
+			return err
+		}
+		return a.result(map[string]int64{"count": count}, "%d", count)
+	}
 	agents, err := collect(c.Agents(ctx, l.Filter.query()), l.Limit)
 	if err != nil {
 		return err

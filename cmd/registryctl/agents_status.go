@@ -3,15 +3,30 @@ package main
 import (
 	"context"
 
+	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
 type agentsSuspend struct {
-	ID     string `arg:"" help:"The agent's id."`
-	Reason string `placeholder:"TEXT" help:"Why, for the audit trail. It is not published."`
+	ID     string      `arg:"" optional:"" help:"The agent's id. Without one, give a filter."`
+	Reason string      `placeholder:"TEXT" help:"Why, for the audit trail. It is not published."`
+	Filter agentFilter `embed:""`
+	DryRun bool        `help:"With a filter: show which agents match, and suspend none."`
 }
 
-func (s *agentsSuspend) Run(ctx context.Context, a *app, c *connection) error {
+func (s *agentsSuspend) Run(ctx context.Context, a *app) error {
+	filter := s.Filter.query()
+	many := filter != api.AgentFilter{}
+	if many == (s.ID != "") || (s.DryRun && !many) {
+		return cli.Usagef("give either an agent's id, or a filter such as --prefix and perhaps --dry-run")
+	}
+	c, err := a.connect()
+	if err != nil {
+		return err
+	}
+	if many {
+		return s.suspendMany(ctx, a, c, api.Suspension{AgentFilter: filter, Reason: s.Reason})
+	}
 	agent, err := c.SuspendAgent(ctx, s.ID, s.Reason)
 	if err != nil {
 		return err
@@ -19,7 +34,40 @@ func (s *agentsSuspend) Run(ctx context.Context, a *app, c *connection) error {
 	return a.result(agent, "Suspended %s. To undo it: registryctl agents reinstate %[1]s", agent.AgentID)
 }
 
-type agentsReinstate agentsSuspend
+func (s *agentsSuspend) suspendMany(ctx context.Context, a *app, c *connection, request api.Suspension) error {
+	if s.DryRun || !a.Yes {
+		rehearsal := request
+		rehearsal.DryRun = true
+		preview, err := c.SuspendAgents(ctx, rehearsal)
+		if err != nil {
+			return err
+		}
+		if preview.Count == 0 {
+			return a.result(preview, "No agent matches, other than those that are suspended or revoked already.")
+		}
+		if s.DryRun {
+			return a.result(preview, "This would suspend %s: %s", plural(preview.Count, "agent"), namesOf(&preview.Matched))
+		}
+		if err := a.confirm(ctx, "This suspends %s at %s: %s", plural(preview.Count, "agent"), c.url, namesOf(&preview.Matched)); err != nil {
+			return err
+		}
+		request.Expect = preview.Digest
+	}
+	suspended, err := c.SuspendAgents(ctx, request)
+	if err != nil {
+		noteUnfinished(err, "suspended")
+		return err
+	}
+	if !suspended.Published {
+		note("No list with this could be signed yet. Verifiers learn of it when the signer is back.")
+	}
+	return a.result(suspended, "Suspended %s.", plural(suspended.Count, "agent"))
+}
+
+type agentsReinstate struct {
+	ID     string `arg:"" help:"The agent's id."`
+	Reason string `placeholder:"TEXT" help:"Why, for the audit trail. It is not published."`
+}
 
 func (r *agentsReinstate) Run(ctx context.Context, a *app, c *connection) error {
 	agent, err := c.ReinstateAgent(ctx, r.ID, r.Reason)

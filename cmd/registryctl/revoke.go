@@ -10,17 +10,13 @@ import (
 )
 
 type revokeCmd struct {
-	Type         string `arg:"" enum:"agent,agents,workload,agent-key,agent_key,token,session,delegation,user" help:"agent, agents, workload, agent-key, token, session, delegation or user."`
-	Target       string `arg:"" optional:"" help:"Its id. For a token or a session, also a whole token or a file with one; for an agent's key, its thumbprint or its file; for a delegation, also its file; for a user, also their user_ref."`
-	Reason       string `placeholder:"TEXT" help:"Why. Anyone can read it on the revocation list."`
-	Prefix       string `placeholder:"TEXT" help:"For agents: those whose ids start so."`
-	Operator     string `placeholder:"NAME" help:"For agents: those of this operator, and those that its credentials registered."`
-	RegisteredBy string `placeholder:"ID" help:"For agents: those that this credential registered: its id or its name."`
-	Workload     string `placeholder:"NAME" help:"For agents: the instances of this workload, which can still join anew."`
-	Rule         string `placeholder:"NAME" help:"For agents: those that joined under this trust rule."`
-	DryRun       bool   `help:"For agents or a workload: show which match, and revoke none."`
-	UserRef      string `placeholder:"REF" help:"For a delegation: only this issuer's."`
-	Lost         bool   `help:"For an agent or its key, after a restore: revoke it although the registry does not know it. A mistyped one is revoked too."`
+	Type    string      `arg:"" enum:"agent,agents,workload,agent-key,agent_key,token,session,delegation,user" help:"agent, agents, workload, agent-key, token, session, delegation or user."`
+	Target  string      `arg:"" optional:"" help:"Its id. For a token or a session, also a whole token or a file with one; for an agent's key, its thumbprint or its file; for a delegation, also its file; for a user, also their user_ref."`
+	Reason  string      `placeholder:"TEXT" help:"Why. Anyone can read it on the revocation list."`
+	Filter  agentFilter `embed:"" group:"Filters, for the type agents"`
+	DryRun  bool        `help:"For agents or a workload: show which match, and revoke none."`
+	UserRef string      `placeholder:"REF" help:"For a delegation: only this issuer's."`
+	Lost    bool        `help:"For an agent or its key, after a restore: revoke it although the registry does not know it. A mistyped one is revoked too."`
 }
 
 var consequences = map[string]string{
@@ -33,13 +29,16 @@ var consequences = map[string]string{
 }
 
 func (r *revokeCmd) Run(ctx context.Context, a *app) error {
-	request := api.Revoke{Type: strings.ReplaceAll(r.Type, "-", "_"), Reason: r.Reason, UserRef: r.UserRef, Lost: r.Lost,
-		Prefix: r.Prefix, Operator: r.Operator, RegisteredBy: r.RegisteredBy, Workload: r.Workload, Rule: r.Rule}
+	request := r.Filter.query().Revocation()
+	request.Type = strings.ReplaceAll(r.Type, "-", "_")
+	request.Reason = r.Reason
+	request.UserRef = r.UserRef
+	request.Lost = r.Lost
 	switch many, filtered := request.Type == api.RevokeAgents, request.Filter() != (api.AgentFilter{}); {
 	case many && (!filtered || r.Target != ""):
-		return cli.Usagef("\"revoke agents\" takes --prefix, --operator, --registered-by, --workload or --rule, and no target")
+		return cli.Usagef("\"revoke agents\" takes --prefix, --search, --capability or another filter, and no target")
 	case !many && (filtered || (r.DryRun && request.Type != api.RevokeWorkload)):
-		return cli.Usagef("--prefix, --operator, --registered-by, --workload, --rule and --dry-run are for \"revoke agents\" alone")
+		return cli.Usagef("--prefix, the other filters and --dry-run are for \"revoke agents\" alone")
 	case !many && r.Target == "":
 		return cli.Usagef("say which %s to revoke", r.Type)
 	case r.UserRef != "" && request.Type != api.RevokeDelegation:

@@ -17,7 +17,7 @@ import (
 
 func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, request api.Revoke) error {
 	noMatch := func(answer *api.Revoked) error {
-		if r.Operator != "" {
+		if request.Operator != "" {
 			note("An operator's name must match exactly, in case too.")
 		}
 		return a.result(answer, "No agent matches.")
@@ -34,10 +34,8 @@ func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, reque
 			return noMatch(matched)
 		}
 		total = matched.Count
-		names := strings.Join(matched.AgentIDs, ", ")
-		if more := matched.Count - int64(len(matched.AgentIDs)); more > 0 {
-			names += fmt.Sprintf(" and %d more", more)
-		}
+		request.Expect = matched.Digest
+		names := namesOf(matched.Matched)
 		if r.DryRun {
 			return a.result(matched, "This would revoke %s: %s", plural(matched.Count, "agent"), names)
 		}
@@ -53,6 +51,14 @@ func (r *revokeCmd) revokeMany(ctx context.Context, a *app, c *connection, reque
 		return noMatch(revoked)
 	}
 	return a.revoked(revoked, plural(revoked.Count, "agent"))
+}
+
+func namesOf(matched *api.Matched) string {
+	names := strings.Join(matched.AgentIDs, ", ")
+	if more := matched.Count - int64(len(matched.AgentIDs)); more > 0 {
+		names += fmt.Sprintf(" and %d more", more)
+	}
+	return names
 }
 
 func (r *revokeCmd) revokeWorkload(ctx context.Context, a *app, c *connection, request api.Revoke) error {
@@ -92,10 +98,18 @@ func revokeInBulk(ctx context.Context, c *connection, request api.Revoke, total 
 	revoked, err := c.Revoke(ctx, request)
 	stop()
 	watcher.Wait()
-	if _, answered := errors.AsType[*api.Problem](err); err != nil && (!answered || client.IsOutage(err)) {
-		note("Some of the agents may not be revoked yet. A registry that is still running finishes by itself: run this again to be sure.")
-	}
+	noteUnfinished(err, "revoked")
 	return revoked, err
+}
+
+// noteUnfinished says what a failure means for a change in bulk.
+func noteUnfinished(err error, verb string) {
+	switch problem, answered := errors.AsType[*api.Problem](err); {
+	case answered && problem.Code == "matches_changed":
+		note("With --yes there is no preview, and whatever matches at that moment is %s.", verb)
+	case err != nil && (!answered || client.IsOutage(err)):
+		note("Some of the agents may not be %s yet. A registry that is still running finishes by itself: run this again to be sure.", verb)
+	}
 }
 
 // showRevoked follows the registry's count of revoked agents, in which others' revocations show too.

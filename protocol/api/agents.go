@@ -71,22 +71,41 @@ type AgentKeyList struct {
 
 // AgentFilter holds the query parameters of GET /v1/agents. All that are set must match.
 type AgentFilter struct {
-	Status        AgentStatus // status
-	Prefix        string      // prefix
-	Operator      string      // operator: the AID's, or that of the credential that registered it
-	RegisteredBy  string      // registered_by: a credential's id, or its name if that is unique
-	SigningKey    string      // signing_key: a kid
-	ExpiresBefore time.Time   // expires_before
-	Unvouched     bool        // unvouched
+	Status        AgentStatus `json:"status,omitzero"`
+	Prefix        string      `json:"prefix,omitzero"`
+	Operator      string      `json:"operator,omitzero"`      // the AID's, or that of the credential that registered it
+	RegisteredBy  string      `json:"registered_by,omitzero"` // a credential's id, or its name if that is unique
+	SigningKey    string      `json:"signing_key,omitzero"`   // a kid
+	ExpiresBefore time.Time   `json:"expires_before,omitzero"`
+	Unvouched     bool        `json:"unvouched,omitzero"`
 	// With either of these and the status expired or revoked, a search also finds the instances that have ended.
-	Workload string // workload
-	Rule     string // rule
+	Workload string `json:"workload,omitzero"`
+	Rule     string `json:"rule,omitzero"`
+	// These two never find an instance that has ended.
+	Search     string `json:"search,omitzero"`     // a part of the id or of the name, in any case
+	Capability string `json:"capability,omitzero"` // a scope that the agent has, by name or under a wildcard
 }
 
 // AgentList is the answer of GET /v1/agents, ordered by id.
 type AgentList struct {
 	Agents     []Agent `json:"agents"`
 	NextCursor string  `json:"next_cursor"`
+	Count      *int64  `json:"count,omitzero"` // of all that match, with count=true
+}
+
+// Suspension is the body of POST /v1/suspend, which suspends every agent that matches.
+type Suspension struct {
+	AgentFilter
+	Reason string `json:"reason,omitzero"` // for the audit trail alone
+	DryRun bool   `json:"dry_run,omitzero"`
+	Expect string `json:"expect,omitzero"` // as in a Revoke
+}
+
+// Suspended is the answer to a Suspension. It leaves out the agents that were revoked, or suspended by an operator, before.
+type Suspended struct {
+	Matched
+	Version   int64 `json:"version"`   // of the revocation list
+	Published bool  `json:"published"` // as in Revoked
 }
 
 // Correction is the body of PATCH /v1/agents/{id}. An absent member stays, and an empty one is cleared.

@@ -30,18 +30,34 @@ type Revoke struct {
 	// Lost lets a RevokeAgent or RevokeAgentKey name what the registry does not know, since a restore may have lost it.
 	Lost bool `json:"lost,omitzero"`
 
-	// RevokeAgents takes these in place of a target. All that are set must match.
-	Prefix       string `json:"prefix,omitzero"`
-	Operator     string `json:"operator,omitzero"`
-	RegisteredBy string `json:"registered_by,omitzero"`
-	Workload     string `json:"workload,omitzero"`
-	Rule         string `json:"rule,omitzero"`
-	DryRun       bool   `json:"dry_run,omitzero"` // also for RevokeWorkload
+	// RevokeAgents takes these in place of a target. They are an AgentFilter's, and all that are set must match.
+	Prefix        string      `json:"prefix,omitzero"`
+	Operator      string      `json:"operator,omitzero"`
+	RegisteredBy  string      `json:"registered_by,omitzero"`
+	Workload      string      `json:"workload,omitzero"`
+	Rule          string      `json:"rule,omitzero"`
+	Search        string      `json:"search,omitzero"`
+	Capability    string      `json:"capability,omitzero"`
+	Status        AgentStatus `json:"status,omitzero"`
+	SigningKey    string      `json:"signing_key,omitzero"`
+	ExpiresBefore time.Time   `json:"expires_before,omitzero"`
+	Unvouched     bool        `json:"unvouched,omitzero"`
+
+	DryRun bool `json:"dry_run,omitzero"` // for RevokeAgents and RevokeWorkload
+	// Expect is a dry run's Digest. With it, a RevokeAgents changes exactly the agents that the dry run found, or none.
+	Expect string `json:"expect,omitzero"`
 }
 
 // Filter returns the agents that a RevokeAgents names.
 func (r Revoke) Filter() AgentFilter {
-	return AgentFilter{Prefix: r.Prefix, Operator: r.Operator, RegisteredBy: r.RegisteredBy, Workload: r.Workload, Rule: r.Rule}
+	return AgentFilter{Prefix: r.Prefix, Operator: r.Operator, RegisteredBy: r.RegisteredBy, Workload: r.Workload, Rule: r.Rule,
+		Search: r.Search, Capability: r.Capability, Status: r.Status, SigningKey: r.SigningKey, ExpiresBefore: r.ExpiresBefore, Unvouched: r.Unvouched}
+}
+
+// Revocation returns the RevokeAgents whose Filter is f.
+func (f AgentFilter) Revocation() Revoke {
+	return Revoke{Type: RevokeAgents, Prefix: f.Prefix, Operator: f.Operator, RegisteredBy: f.RegisteredBy, Workload: f.Workload, Rule: f.Rule,
+		Search: f.Search, Capability: f.Capability, Status: f.Status, SigningKey: f.SigningKey, ExpiresBefore: f.ExpiresBefore, Unvouched: f.Unvouched}
 }
 
 // Revoked is the answer to a Revoke.
@@ -56,9 +72,10 @@ type Revoked struct {
 	*Matched
 }
 
-// Matched describes the agents that a RevokeAgents or a RevokeWorkload revoked, or would revoke.
+// Matched describes the agents that a RevokeAgents, a RevokeWorkload or a Suspension changed, or would change.
 type Matched struct {
 	DryRun   bool     `json:"dry_run"`
 	Count    int64    `json:"count"`
-	AgentIDs []string `json:"agent_ids"` // the first 100
+	AgentIDs []string `json:"agent_ids"`       // the first 100
+	Digest   string   `json:"digest,omitzero"` // of all their ids, in a dry run
 }

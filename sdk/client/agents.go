@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"crypto"
+	"errors"
 	"iter"
 	"net/http"
 	"net/url"
@@ -79,14 +80,34 @@ func (c *Client) AID(ctx context.Context, id string) ([]byte, error) {
 
 // Agents yields the agents that match filter, by id. It needs a reader. An error ends the sequence.
 func (c *Client) Agents(ctx context.Context, filter api.AgentFilter) iter.Seq2[api.Agent, error] {
+	return pages(ctx, c, "/v1/agents", agentQuery(filter), func(l *api.AgentList) ([]api.Agent, string) { return l.Agents, l.NextCursor })
+}
+
+// CountAgents counts the agents that match filter. It needs a reader.
+func (c *Client) CountAgents(ctx context.Context, filter api.AgentFilter) (int64, error) {
+	query := queryOf(agentQuery(filter))
+	query.Set("limit", "1")
+	query.Set("count", "true")
+	list, err := call[api.AgentList](ctx, c, request{path: "/v1/agents", query: query})
+	if err != nil {
+		return 0, err
+	}
+	if list.Count == nil {
+		return 0, errors.New("the answer has no count: check that the URL is a registry's")
+	}
+	return *list.Count, nil
+}
+
+func agentQuery(filter api.AgentFilter) map[string]string {
 	query := map[string]string{
 		"status": string(filter.Status), "prefix": filter.Prefix, "operator": filter.Operator, "registered_by": filter.RegisteredBy,
 		"signing_key": filter.SigningKey, "expires_before": queryTime(filter.ExpiresBefore), "workload": filter.Workload, "rule": filter.Rule,
+		"search": filter.Search, "capability": filter.Capability,
 	}
 	if filter.Unvouched {
 		query["unvouched"] = "true"
 	}
-	return pages(ctx, c, "/v1/agents", query, func(l *api.AgentList) ([]api.Agent, string) { return l.Agents, l.NextCursor })
+	return query
 }
 
 // AgentKeys yields every key that an agent ever had, oldest first. Its record has only the latest.
@@ -129,6 +150,12 @@ func (c *Client) rotateAgentKey(ctx context.Context, id string, newKey crypto.Pu
 // SuspendAgent has an agent refused until it is reinstated. It needs an admin or its manager. The reason is not published.
 func (c *Client) SuspendAgent(ctx context.Context, id, reason string) (*api.Agent, error) {
 	return call[api.Agent](ctx, c, request{method: http.MethodPost, path: agentPath(id) + "/suspend", body: api.Reason{Reason: reason}})
+}
+
+// SuspendAgents is SuspendAgent for all that match. It takes as long as ctx allows, and the registry finishes it even if the call ends.
+func (c *Client) SuspendAgents(ctx context.Context, suspension api.Suspension) (*api.Suspended, error) {
+	return call[api.Suspended](ctx, c, request{method: http.MethodPost, path: "/v1/suspend", body: suspension,
+		repeat: repeatWith(suspension.Expect), patient: true})
 }
 
 // ReinstateAgent ends a suspension. It needs an admin or its manager.

@@ -10,12 +10,8 @@ import (
 // pages yields the items of a list route, fetching a page at a time. An error is the last thing yielded.
 func pages[L, T any](ctx context.Context, c *Client, path string, filter map[string]string, open func(*L) ([]T, string)) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
-		query := url.Values{"limit": {"100"}}
-		for name, value := range filter {
-			if value != "" {
-				query.Set(name, value)
-			}
-		}
+		query := queryOf(filter)
+		query.Set("limit", "100")
 		for {
 			list, err := call[L](ctx, c, request{path: path, query: query})
 			if err != nil {
@@ -36,6 +32,17 @@ func pages[L, T any](ctx context.Context, c *Client, path string, filter map[str
 			query.Set("cursor", cursor)
 		}
 	}
+}
+
+// queryOf leaves out the filters that are not set.
+func queryOf(filter map[string]string) url.Values {
+	query := url.Values{}
+	for name, value := range filter {
+		if value != "" {
+			query.Set(name, value)
+		}
+	}
+	return query
 }
 
 func queryTime(t time.Time) string {

@@ -17,8 +17,16 @@ var uncached = http.Header{"Cache-Control": {"no-cache"}}
 // Revoke revokes something for good. It needs an admin, or the agent's manager. The reason is published.
 // Repeating it is harmless. A revocation in bulk takes as long as ctx allows, and the registry finishes it even if the call ends.
 func (c *Client) Revoke(ctx context.Context, revoke api.Revoke) (*api.Revoked, error) {
-	return call[api.Revoked](ctx, c, request{method: http.MethodPost, path: "/v1/revoke", body: revoke, repeat: harmless,
+	return call[api.Revoked](ctx, c, request{method: http.MethodPost, path: "/v1/revoke", body: revoke, repeat: repeatWith(revoke.Expect),
 		patient: revoke.Type == api.RevokeAgents || revoke.Type == api.RevokeWorkload})
+}
+
+// repeatWith does not repeat a change that expects a digest. If the first attempt did some of it, the second would hear that none was done.
+func repeatWith(expect string) repeat {
+	if expect != "" {
+		return harmful
+	}
+	return harmless
 }
 
 // Revocations returns the full revocation list as it was signed, unchecked: aip.Trust.VerifyList checks it.

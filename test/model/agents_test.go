@@ -170,6 +170,19 @@ func (w *world) setKey() {
 func (w *world) suspend() {
 	id, a := w.someAgent()
 	actor, may := w.operator(w.m.managerEnds(id))
+	if a.workload == "" && w.either("in bulk") {
+		req := api.Suspension{AgentFilter: api.AgentFilter{Prefix: id, Search: id}, DryRun: true}
+		preview, err := w.registry.SuspendMany(w.Context(), actor, req)
+		if err == nil {
+			req.DryRun = false
+			req.Expect = preview.Digest
+			_, err = w.registry.SuspendMany(w.Context(), actor, req)
+		}
+		if w.expect("suspend all that match "+id, may, err) && !a.revoked {
+			a.held = true
+		}
+		return
+	}
 	_, err := w.registry.Suspend(w.Context(), actor, id, "")
 	if w.expect("suspend "+id, may && !a.revoked, err) {
 		a.held = true

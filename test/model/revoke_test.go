@@ -46,7 +46,7 @@ func (w *world) revokeAgent() {
 	a := w.m.agents[id]
 	req := api.Revoke{Type: api.RevokeAgent, Target: id, Lost: a == nil}
 	if a != nil && a.workload == "" && w.either("in bulk") {
-		req = api.Revoke{Type: api.RevokeAgents, Prefix: id, RegisteredBy: "admin"}
+		req = api.Revoke{Type: api.RevokeAgents, Prefix: id, RegisteredBy: "admin", Search: choose(w, "by a search too", "", id)}
 	}
 	switch {
 	case !w.revoke(id, id, a != nil, req):

@@ -19,7 +19,7 @@ func TestWhoHasAccess(t *testing.T) {
 	b := s.signIn(s.Admin)
 	lists := func(t *testing.T, path string, want ...string) {
 		t.Helper()
-		if got := b.get("/console/"+path).want(200).all(namesInRows); !slices.Equal(got, want) {
+		if got := b.get("/console/" + path).want(200).all(namesInRows); !slices.Equal(got, want) {
 			t.Errorf("%s lists %q, want %q", path, got, want)
 		}
 	}

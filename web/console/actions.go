@@ -19,6 +19,8 @@ type action struct {
 	Reason                 string // who will see it; empty if none is asked for
 	Option, OptionHelp     string // a checkbox
 	Back                   string
+	Criteria               []criterion // with Preview, in place of a Subject
+	Preview                *api.Matched
 	// State is what must be unchanged since the page was shown. It is empty where acting late does no harm.
 	State string
 

@@ -31,13 +31,6 @@ func viewAgents(agents []api.Agent) (views []agentView) {
 	return views
 }
 
-type agentsView struct {
-	Agents   []agentView
-	Next     string
-	Filtered bool
-	Statuses []api.AgentStatus
-}
-
 func (r *Request) page() api.Page { return api.Page{Cursor: r.value("cursor"), Limit: pageSize} }
 
 // date reads a day, as a date field sends it.
@@ -50,20 +43,6 @@ func (r *Request) date(name string) (time.Time, error) {
 		return t.Add(time.Nanosecond), nil
 	}
 	return t, nil
-}
-
-func (c *Console) agents(r *Request) (err error) {
-	filter := api.AgentFilter{Prefix: r.value("prefix"), Status: api.AgentStatus(r.value("status")), Operator: r.value("operator"),
-		SigningKey: r.value("signing_key"), Workload: r.value("workload"), Rule: r.value("rule"), RegisteredBy: r.value("registered_by")}
-	if filter.ExpiresBefore, err = r.date("expires_before"); err != nil {
-		return err
-	}
-	list, err := c.registry.Agents(r.ctx(), filter, r.page())
-	if err != nil {
-		return err
-	}
-	return c.show(r, page{name: "agents", Title: "Agents", Section: "agents", Data: agentsView{viewAgents(list.Agents), list.NextCursor,
-		filter != api.AgentFilter{} || r.value("cursor") != "", []api.AgentStatus{api.AgentActive, api.AgentSuspended, api.AgentRevoked, api.AgentExpired}}})
 }
 
 // findAgent works with the signer down too: a lookup then fails for an AID that is due to be signed again, and a search does not.

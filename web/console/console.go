@@ -56,6 +56,8 @@ type Request struct {
 	Body   []byte
 	// Actor comes with its address. The console adds the credential.
 	Actor *registry.Actor
+	// TakeTime lifts the limit on how long the answer may take. It may be nil.
+	TakeTime func()
 
 	values url.Values // of the form, or else the query
 	form   *page      // shown with the refusal, if there is one
@@ -66,6 +68,12 @@ func (r *Request) ctx() context.Context { return r.HTTP.Context() }
 func (r *Request) value(name string) string { return strings.TrimSpace(r.values.Get(name)) }
 
 func (r *Request) posted() bool { return r.HTTP.Method == http.MethodPost }
+
+func (r *Request) takeTime() {
+	if r.TakeTime != nil {
+		r.TakeTime()
+	}
+}
 
 func (r *Request) admin() bool {
 	return r.Actor.Credential != nil && r.Actor.Credential.Role.Includes(api.RoleAdmin)
@@ -110,6 +118,7 @@ func (c *Console) Routes() []Route {
 		{get, home, false, c.as(api.RoleReader, c.overview)},
 		{get, home + "agents", false, c.as(api.RoleReader, c.agents)},
 		{get, home + "agents/:id", false, c.as(api.RoleReader, c.agent)},
+		{get, home + "workloads", false, c.as(api.RoleReader, c.workloads)},
 		{get, home + "keys", false, c.as(api.RoleReader, c.keys)},
 		{get, home + "revocations", false, c.as(api.RoleReader, c.revocations)},
 		{get, home + "audit", false, c.as(api.RoleAdmin, c.audit)},
@@ -127,6 +136,10 @@ func (c *Console) Routes() []Route {
 		{"agents/:id/suspend", api.RoleManager, true, c.suspend},
 		{"agents/:id/reinstate", api.RoleManager, true, c.reinstate},
 		{"agents/:id/revoke", api.RoleManager, true, c.revokeAgent},
+		{"bulk/suspend", api.RoleManager, false, c.suspendMatching}, // a preview may read every agent, so these are limited
+		{"bulk/revoke", api.RoleManager, false, c.revokeMatching},
+		{"workloads/:id/revoke", api.RoleManager, true, c.revokeWorkload},
+		{"workloads/:id/allow", api.RoleAdmin, true, c.allowWorkload},
 		{"keys/:id/rotate", api.RoleAdmin, true, c.rotate},
 		{"keys/:id/revoke", api.RoleAdmin, true, c.revokeKey},
 		{"credentials/:id/revoke", api.RoleAdmin, true, c.revokeCredential},
@@ -162,9 +175,15 @@ func (c *Console) admit(r *Request) (err error) {
 	if r.posted() {
 		encoded = string(r.Body)
 	}
-	r.values, err = url.ParseQuery(encoded)
+	r.values, err = parseValues(encoded)
+	return err
+}
+
+func parseValues(encoded string) (url.Values, error) {
+	values, err := url.ParseQuery(encoded)
 	if text, _ := url.QueryUnescape(encoded); err != nil || !utf8.ValidString(text) || strings.ContainsRune(text, 0) {
-		return refuse(registry.Invalid, "invalid_request", "the parameters must be percent-encoded UTF-8 without NUL characters: use the console's own links and forms")
+		return nil, refuse(registry.Invalid, "invalid_request",
+			"the parameters must be percent-encoded UTF-8 without NUL characters: use the console's own links and forms")
 	}
-	return nil
+	return values, nil
 }

@@ -11,12 +11,13 @@ import (
 const expiringSoon = 30 * day
 
 type overviewView struct {
-	Stats    api.Stats
-	Empty    bool
-	Chart    chart
-	Expiring []agentView
-	Horizon  time.Time // of what counts as expiring
-	Keys     []keyGroup
+	Stats     api.Stats
+	Empty     bool
+	Unvouched int64
+	Chart     chart
+	Expiring  []agentView
+	Horizon   time.Time // of what counts as expiring
+	Keys      []keyGroup
 }
 
 func (c *Console) overview(r *Request) (err error) {
@@ -27,6 +28,9 @@ func (c *Console) overview(r *Request) (err error) {
 		return errNoPage
 	}
 	if v.Stats, err = c.registry.Stats(r.ctx()); err != nil {
+		return err
+	}
+	if v.Unvouched, err = c.registry.CountAgents(r.ctx(), api.AgentFilter{Unvouched: true}, 1); err != nil {
 		return err
 	}
 	activity, err := c.registry.Activity(r.ctx(), spans[i].start(now))

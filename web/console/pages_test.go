@@ -29,7 +29,8 @@ func TestPeoplesTextStaysText(t *testing.T) {
 	must(s.api.RevokeKey(t.Context(), api.RevokeKey{Kid: s.kids("token", "pending")[0], Reason: hostile}))
 	b := s.signIn(s.credential(api.Grant{Name: hostile, Role: api.RoleAdmin}).Secret)
 	b.post("/console/agents/bot/suspend", "reason", hostile).want(200)
-	for _, path := range []string{"", "agents", "agents/bot", "agents/bot/reinstate", "keys", "revocations", "audit", "agents/" + url.PathEscape(hostile)} {
+	for _, path := range []string{"", "agents", "agents/bot", "agents/bot/reinstate", "keys", "revocations", "audit", "credentials",
+		"bulk/revoke?search=" + url.QueryEscape(hostile), "agents/" + url.PathEscape(hostile)} {
 		r := b.get("/console/"+path).lacks("<blink", "\u202e", "\x1b")
 		if path != "" && strings.Count(r.body, "&lt;blink&gt;") < 2 { // one is the name of the credential
 			t.Errorf("%s does not show the text:\n%s", path, r.body)
@@ -39,7 +40,8 @@ func TestPeoplesTextStaysText(t *testing.T) {
 			t.Errorf("%s has the headers %v", path, r.Header)
 		}
 	}
-	for _, query := range []string{"agents?prefix=", "agents?operator=", "audit?actor=agent:", "keys?done=", "sign-in?next="} {
+	for _, query := range []string{"agents?prefix=", "agents?operator=", "agents?search=", "workloads?search=", "users?search=", "credentials?search=",
+		"audit?actor=agent:", "keys?done=", "sign-in?next="} {
 		b.get("/console/" + query + url.QueryEscape(markup)).want(200).lacks("<blink")
 	}
 }
@@ -79,8 +81,11 @@ func TestEmptyStatesCountsSearchAndPaging(t *testing.T) {
 		"Active agents</span><b>1<", "Revoked</span><b>53<", ">other</a>", "in 10 days").lacks("bot-")
 
 	const agents = `href="\./agents/([^"]*)"`
-	for _, path := range []string{"agents?prefix=BOT", "agents?status=revoked", "revocations", "audit?type=agent.revoked"} {
+	for _, path := range []string{"agents?prefix=BOT", "agents?search=OT-&count=all", "agents?status=revoked", "revocations", "audit?type=agent.revoked"} {
 		first := b.get("/console/" + path)
+		if strings.HasPrefix(path, "agents") {
+			first.want(200, "<b>53 agents</b>")
+		}
 		second := first.click(`rel="next"`).want(200, "First page").lacks(`rel="next"`)
 		if got := append(first.all(agents), second.all(agents)...); !slices.Equal(slices.Sorted(slices.Values(got)), ids) {
 			t.Errorf("%s lists %v", path, got)

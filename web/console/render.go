@@ -71,6 +71,7 @@ func (p page) Relative(t time.Time) string { return relative(t, p.now) }
 func (p page) At(cursor string) string {
 	query := maps.Clone(p.Query)
 	query.Del("done")
+	query.Del("changed")
 	query.Del("cursor")
 	if cursor != "" {
 		query.Set("cursor", cursor)

@@ -10,8 +10,8 @@ import (
 )
 
 type rulesView struct {
-	Rules   []ruleView
-	Next    string
+	Rules []ruleView
+	Next  string
 }
 
 type ruleView struct {

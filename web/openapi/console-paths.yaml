@@ -77,8 +77,10 @@
       <<: *page
       operationId: showAgents
       summary: Show agents
-      parameters:
+      parameters: &agentFilters
         - *cursor
+        - *agentSearch
+        - *agentCapability
         - {name: prefix, in: query, schema: *text, description: "The start of the id."}
         - {name: status, in: query, schema: *agentStatus, description: "The agent's state."}
         - {name: operator, in: query, schema: *text, description: "The whole name."}
@@ -115,6 +117,8 @@
     get: {<<: *credentialsPage, operationId: showLogins, summary: "Show people's logins, to an admin"}
   /console/users:
     get: {<<: *page, operationId: showUsers, summary: "Show users, to an admin", parameters: [*cursor, *part]}
+  /console/workloads:
+    get: {<<: *page, operationId: showWorkloads, summary: Show workloads and their instances, parameters: [*cursor, *part]}
   /console/rules:
     get: {<<: *page, operationId: showTrustRules, summary: "Show trust rules, to an admin", parameters: [*cursor]}
   /console/agents/{id}/suspend:
@@ -163,3 +167,18 @@
       operationId: confirmRevokeUser
       parameters: &ofUser [{name: ref, in: path, required: true, schema: *text, description: "The `user_ref`."}]
     post: {<<: *act, operationId: submitRevokeUser, parameters: *ofUser}
+  /console/workloads/{name}/revoke:
+    get:
+      <<: *confirm
+      operationId: confirmRevokeWorkload
+      parameters: &ofWorkload [{name: name, in: path, required: true, schema: *text, description: "The workload's name."}]
+    post: {<<: *act, operationId: submitRevokeWorkload, parameters: *ofWorkload}
+  /console/workloads/{name}/allow:
+    get: {<<: *confirmAsAdmin, operationId: confirmAllowWorkload, parameters: *ofWorkload}
+    post: {<<: *act, operationId: submitAllowWorkload, parameters: *ofWorkload}
+  /console/bulk/suspend:
+    get: {<<: *confirm, operationId: confirmSuspendAgents, parameters: *agentFilters}
+    post: {<<: *act, operationId: submitSuspendAgents, parameters: *agentFilters}
+  /console/bulk/revoke:
+    get: {<<: *confirm, operationId: confirmRevokeAgents, parameters: *agentFilters}
+    post: {<<: *act, operationId: submitRevokeAgents, parameters: *agentFilters}

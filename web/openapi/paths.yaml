@@ -197,6 +197,9 @@ paths:
         - {name: unvouched, in: query, schema: *flag, description: "Only agents that a restore could not vouch for."}
         - {name: workload, in: query, schema: *text, description: "With the status `expired` or `revoked`, this also finds the instances that have ended."}
         - {name: rule, in: query, schema: *text, description: "The trust rule that they joined under. It finds ended instances likewise."}
+        - &agentSearch {name: search, in: query, schema: *text, description: "A part of the id or of the name, in any case."}
+        - &agentCapability {name: capability, in: query, schema: *text, description: "A scope that the agent has, by name or under a wildcard."}
+        - {name: count, in: query, schema: *flag, description: "Also count all that match."}
       responses:
         "200": {description: "A page of records.", content: {application/json: {schema: {$ref: "#/components/schemas/AgentList"}}}}
         default: *problem
@@ -317,6 +320,18 @@ paths:
       responses:
         "200": {description: "It is recorded. A repeat is harmless.", content: {application/json: {schema: {$ref: "#/components/schemas/Revoked"}}}}
         "404": {description: "The agent, key or user is unknown. After a restore, see `lost`.", content: *problemBody}
+        "409": &matchesChanged {description: "Other agents match than `expect` stands for, or a name is ambiguous. Nothing was changed.", content: *problemBody}
+        default: *problem
+  /v1/suspend:
+    post:
+      operationId: suspendAgents
+      tags: [Revocation]
+      summary: Suspend every agent that matches
+      security: [admin: [], manager: []]
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Suspension"}}}}
+      responses:
+        "200": {description: "It is recorded. A repeat is harmless.", content: {application/json: {schema: {$ref: "#/components/schemas/Suspended"}}}}
+        "409": *matchesChanged
         default: *problem
   /v1/revocations:
     get:

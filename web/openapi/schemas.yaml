@@ -231,7 +231,10 @@ components:
         older_keys: {<<: *count, description: "How many keys `key_history` leaves out."}
         unvouched: {type: boolean, description: "A restore could not tell whether it had been revoked. It gets nothing until it is reinstated."}
     AgentKeyList: {type: object, required: [keys, next_cursor], properties: {keys: *agentKeys, next_cursor: *next}}
-    AgentList: {type: object, required: [agents, next_cursor], properties: {agents: {type: array, items: {$ref: "#/components/schemas/Agent"}}, next_cursor: *next}}
+    AgentList:
+      type: object
+      required: [agents, next_cursor]
+      properties: {agents: {type: array, items: {$ref: "#/components/schemas/Agent"}}, next_cursor: *next, count: *count}
     Correction:
       description: An absent member stays, and an empty one is cleared.
       type: object
@@ -256,12 +259,21 @@ components:
         token_nonce: *targetAlias
         user_ref: {type: string, description: "Limits the type `delegation` to one issuer."}
         lost: {type: boolean, description: "With the types `agent` and `agent_key`: also take a target that the registry does not know, while a restore may have lost it."}
-        prefix: &filter {type: string, description: "A filter of the type `agents`. All that are set must match."}
-        operator: *filter
-        registered_by: *filter
-        workload: *filter
-        rule: *filter
-        dry_run: {type: boolean, description: "With the types `agents` and `workload`: only say who would be revoked."}
+        <<: &inBulk
+          prefix: &filter {type: string, description: "A filter, as in `GET /v1/agents`. All that are set must match."}
+          search: *filter
+          capability: *filter
+          status: *agentStatus
+          operator: *filter
+          registered_by: *filter
+          signing_key: *filter
+          expires_before: *time
+          unvouched: *flag
+          workload: *filter
+          rule: *filter
+          dry_run: {type: boolean, description: "Only say which agents match. It also goes with the type `workload`."}
+          expect: {type: string, description: "A dry run's `digest`: change exactly the agents that it found, or none."}
+    Suspension: {type: object, properties: {<<: *inBulk, reason: {type: string, description: "For the audit trail alone."}}}
     Revoked:
       type: object
       required: [revoked, type, target, version, published]
@@ -270,11 +282,14 @@ components:
         type: *revokeType
         target: *text
         revoked_at: *time
-        version: {<<: *count, description: "Of the list."}
-        published: {type: boolean, description: "False when it is recorded, and no list with it could be signed yet."}
-        dry_run: *flag
-        count: {<<: *count, description: "Agents that matched."}
-        agent_ids: {<<: *texts, description: "The first 100 of them."}
+        <<: &outcome
+          version: {<<: *count, description: "Of the list."}
+          published: {type: boolean, description: "False when it is recorded, and no list with it could be signed yet."}
+          dry_run: *flag
+          count: {<<: *count, description: "Agents that matched."}
+          agent_ids: {<<: *texts, description: "The first 100 of them."}
+          digest: {type: string, description: "Of all their ids, in a dry run."}
+    Suspended: {type: object, required: [version, published, dry_run, count, agent_ids], properties: *outcome}
     RevocationEntry:
       description: Besides the time and the reason, it has the members that name a target of its list.
       type: object

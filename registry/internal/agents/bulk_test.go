@@ -37,3 +37,39 @@ func TestABulkRevocationIsNeverLeftHalfDoneUnsaid(t *testing.T) {
 	r.Is("still active, after the caller left", db.Count(`agents WHERE status = 'active'`), 1)
 	r.Is("the answer", []any{revoked.Count, len(revoked.AgentIDs), revoked.AgentIDs[0]}, "[1100 100 Copy-2000]")
 }
+
+func TestAChangeInBulkHitsWhatItsPreviewShowed(t *testing.T) {
+	t.Parallel()
+	r := coretest.New(t)
+	for _, id := range []string{"a-1", "a-2", "a-held", "a-keyless", "b-1"} {
+		r.NewAgent(id, "pay")
+	}
+	r.NewAgent("a-reads", "read")
+	r.Pause("a-held")
+	r.End(api.RevokeAgentKey, r.Record("a-keyless").Thumbprint)
+	manager := r.NewCredential(api.Grant{Role: api.RoleManager, AgentPrefix: "a-"})
+	suspend := func(req api.Suspension) (api.Suspended, error) { return r.SuspendMany(t.Context(), manager, req) }
+	r.Refused(coretest.Err(suspend(api.Suspension{})), registry.Invalid, "invalid_request", "which agents")
+	r.Refused(coretest.Err(suspend(api.Suspension{AgentFilter: api.AgentFilter{Capability: "pay"}})), registry.Forbidden, "outside_grant")
+
+	payers := api.AgentFilter{Prefix: "a-", Capability: "pay"}
+	preview, err := suspend(api.Suspension{AgentFilter: payers, DryRun: true})
+	r.OK(err)
+	r.Is("the preview", preview.AgentIDs, "[a-1 a-2 a-keyless]")
+	r.End(api.RevokeAgent, "a-2")
+	r.NewAgent("a-3", "pay") // so that only the count is the same
+	r.Refused(coretest.Err(suspend(api.Suspension{AgentFilter: payers, Expect: preview.Digest})), registry.Conflict, "matches_changed", "none was suspended")
+	revocation := payers.Revocation()
+	revocation.Expect = preview.Digest
+	r.Refused(coretest.Err(r.TryRevoke(revocation)), registry.Conflict, "matches_changed", "none was revoked")
+	r.Is("active", r.Search(api.AgentFilter{Status: api.AgentActive}), "[a-1 a-3 a-reads b-1]")
+
+	preview, err = suspend(api.Suspension{AgentFilter: payers, DryRun: true})
+	r.OK(err)
+	done, err := suspend(api.Suspension{AgentFilter: payers, Expect: preview.Digest, Reason: "review"})
+	r.OK(err)
+	r.Is("the answer", []any{done.AgentIDs, done.Published, done.Version - preview.Version}, "[[a-1 a-3 a-keyless] true 1]")
+	r.Is("a verdict", r.JudgeAID(r.Record("a-3").AID), "agent_revoked")
+	r.Is("the events", r.Subjects(api.EventFilter{Actor: manager.Credential.ID, Oldest: true}), "[a-1 a-3 a-keyless]")
+	r.Is("once reinstated", r.Resume("a-3").Status, api.AgentActive)
+}

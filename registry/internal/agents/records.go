@@ -6,11 +6,9 @@ import (
 	"errors"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/agentroot/agentroot/internal/strictjson"
-	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/registry/internal/input"
@@ -48,48 +46,6 @@ func (s *Service) AID(ctx context.Context, id string) ([]byte, error) {
 			"the key that signed this AID is revoked, and the agent is %s, so it was not signed again", statusOf(a, s.Clock.Now())))
 	}
 	return a.AID, nil
-}
-
-// Agents searches, in the order of ids.
-func (s *Service) Agents(ctx context.Context, filter api.AgentFilter, page api.Page) (api.AgentList, error) {
-	statuses := []api.AgentStatus{"", api.AgentActive, api.AgentSuspended, api.AgentRevoked, api.AgentExpired}
-	if !slices.Contains(statuses, filter.Status) {
-		return api.AgentList{}, refusal.Invalidf("status must be active, suspended, revoked or expired")
-	}
-	if page.Cursor != "" && !aip.ValidAgentID(page.Cursor) {
-		return api.AgentList{}, input.ErrCursor
-	}
-	if err := s.Sync(ctx); err != nil {
-		return api.AgentList{}, err
-	}
-	filter, err := s.resolve(ctx, filter)
-	if err != nil {
-		return api.AgentList{}, err
-	}
-	agents, err := s.Store.Agents(ctx, store.AgentQuery{AgentFilter: filter, Now: s.Clock.Now(), After: page.Cursor}, page.Limit+1)
-	if err != nil {
-		return api.AgentList{}, err
-	}
-	var list api.AgentList
-	agents, list.NextCursor = input.CutPage(agents, page, func(a *store.Agent) string { return strings.ToLower(a.ID) })
-	list.Agents, err = s.found(ctx, agents)
-	return list, err
-}
-
-// resolve refuses a filter that could name nobody, since its empty result would pass for a clean one.
-func (s *Service) resolve(ctx context.Context, filter api.AgentFilter) (_ api.AgentFilter, err error) {
-	if filter.Workload != "" {
-		if filter.Workload, err = workloadName("workload", filter.Workload); err != nil {
-			return filter, err
-		}
-	}
-	if filter.Rule != "" {
-		if err := s.Trust.CheckKnown(ctx, filter.Rule); err != nil {
-			return filter, err
-		}
-	}
-	filter.RegisteredBy, err = s.Access.CredentialID(ctx, "registered_by", filter.RegisteredBy)
-	return filter, err
 }
 
 // ExpiringAgents returns the active agents whose AIDs expire first, within the given time.

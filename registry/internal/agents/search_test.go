@@ -58,3 +58,46 @@ func TestSearchAndBulkRevocation(t *testing.T) {
 	r.Is("listed", len(r.List(registry.FullList).Agents), 5)
 	r.Is("counts", r.Totals().Agents, api.AgentCounts{Suspended: 1, Revoked: 4, Expired: 1})
 }
+
+func TestSearchByNameAndCapability(t *testing.T) {
+	t.Parallel()
+	r := coretest.New(t)
+	grants := map[string]string{"all": "*", "exact": "pay:send", "odd": "pay:**", "other": "pay:sender", "wild": "pay:*"}
+	for id, capability := range grants {
+		req := coretest.NewHolder(id).Registration(capability)
+		req.Name = map[string]string{"exact": "Zespół Płatności", "odd": `100% a_b \`}[id]
+		req.Metadata = []byte(`{"name": "decoy", "capabilities": ["decoy"]}`)
+		r.OK(r.TryRegister(r.Admin, req))
+	}
+	for filter, want := range map[api.AgentFilter]string{
+		{Search: "L"}:                           "[all wild]",
+		{Search: "ÓŁ PŁAT"}:                     "[exact]",
+		{Search: "%"}:                           "[odd]",
+		{Search: "_"}:                           "[odd]",
+		{Search: `\`}:                           "[odd]",
+		{Search: "decoy"}:                       "[]",
+		{Capability: "pay:send"}:                "[all exact wild]",
+		{Capability: "pay:*"}:                   "[all wild]",
+		{Capability: "decoy"}:                   "[all]",
+		{Capability: "pay:send", Search: "act"}: "[exact]",
+	} {
+		found := r.Search(filter)
+		r.Is(fmt.Sprintf("%+v", filter), found, want)
+		count, err := r.CountAgents(t.Context(), filter, 2)
+		r.OK(err)
+		r.Is("the count, up to two", count, min(len(found), 2))
+	}
+	r.Refused(coretest.Err(r.CountAgents(t.Context(), api.AgentFilter{Capability: "a b"}, 1)), registry.Invalid, "invalid_request", "capability")
+
+	r.Got(r.Correct(t.Context(), r.Admin, "exact", api.Correction{Name: new("Billing"), Capabilities: new([]string{})}))
+	r.Is("by the old name", r.Search(api.AgentFilter{Search: "płat"}), "[]")
+	r.Is("by the old capability", r.Search(api.AgentFilter{Capability: "pay:send"}), "[all wild]")
+
+	db := r.DB()
+	db.SQL(`UPDATE agents SET aid = 'junk' WHERE id = 'odd';
+		UPDATE agents SET aid = convert_to('{"name": "a\u0000", "capabilities": ["\u0000"]}', 'UTF8') WHERE id = 'other';
+		DELETE FROM agent_labels; UPDATE labelled SET size = 0`) // as after an upgrade
+	r.ChoresUntil("every agent has its label", func() bool { return db.Count("agent_labels") == len(grants) })
+	r.Is("beside edited AIDs", r.Search(api.AgentFilter{Search: "o"}), "[odd other]")
+	r.Is("after a restore", r.Restored(r.BackUp()).Search(api.AgentFilter{Search: "billing"}), "[exact]")
+}

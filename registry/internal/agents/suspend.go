@@ -53,18 +53,9 @@ func (s *Service) hold(ctx context.Context, actor journal.Actor, id, reason stri
 			return refusal.New(refusal.Conflict, "key_revoked", "the instance's key is revoked: start another, which joins with a new key")
 		case !held && a.Key().Status == aip.StatusRevoked:
 			return refusal.New(refusal.Conflict, "key_revoked", "the agent's key is revoked: give it a new one with `registryctl agents rotate-key`")
-		case a.Held == held:
-			return nil
 		}
-		a.Held = held
-		if held && a.Status == api.AgentSuspended { // the status stays, and the hold must still show
-			tx.Append(actor.Event(journal.EventAgentSuspended, a.ID, reason))
-		}
-		if err := settleSuspension(tx, actor, a, reason); err != nil {
-			return err
-		}
-		tx.SaveAgents(a)
-		return nil
+		_, err = setHold(tx, actor, reason, held, a)
+		return err
 	})
 	if err != nil {
 		return api.Agent{}, err
@@ -72,16 +63,72 @@ func (s *Service) hold(ctx context.Context, actor journal.Actor, id, reason stri
 	return s.record(ctx, a)
 }
 
+// SuspendMany suspends the agents that match a request's filters.
+func (s *Bulk) SuspendMany(ctx context.Context, actor journal.Actor, req api.Suspension) (api.Suspended, error) {
+	if req.AgentFilter == (api.AgentFilter{}) {
+		return api.Suspended{}, refusal.Invalidf("say which agents to suspend, with prefix, search, capability or another filter")
+	}
+	if err := input.Text("reason", req.Reason, 256); err != nil {
+		return api.Suspended{}, err
+	}
+	query, err := s.bulkQuery(ctx, actor, "a suspension", req.AgentFilter)
+	if err != nil {
+		return api.Suspended{}, err
+	}
+	query.Unheld = true
+	suspend := func(tx *store.Tx, ids []string) ([]*store.Agent, error) {
+		agents, err := tx.Agents(ids)
+		if err != nil {
+			return nil, err
+		}
+		return setHold(tx, actor, req.Reason, true, agents...)
+	}
+	done, err := s.inBulk(ctx, actor, bulkChange{verb: "suspended", query: query, dryRun: req.DryRun, expect: req.Expect, change: suspend})
+	return api.Suspended{Matched: done.Matched, Version: done.version, Published: done.published}, err
+}
+
+// setHold begins or ends an operator's hold on agents, as one version of the list. It returns those that it changed.
+func setHold(tx *store.Tx, actor journal.Actor, reason string, held bool, agents ...*store.Agent) (changed []*store.Agent, err error) {
+	var entries []store.Revocation
+	for _, a := range agents {
+		if a.Held == held || a.Status == api.AgentRevoked {
+			continue
+		}
+		a.Held = held
+		if held && a.Status == api.AgentSuspended { // the status stays, and the hold must still show
+			tx.Append(actor.Event(journal.EventAgentSuspended, a.ID, reason))
+		}
+		entry, err := settleStatus(tx, actor, a, reason)
+		if err != nil {
+			return nil, err
+		}
+		entries = append(entries, entry...)
+		changed = append(changed, a)
+	}
+	if len(changed) > 0 {
+		tx.SaveRevocations(entries...)
+		tx.SaveAgents(changed...)
+	}
+	return changed, nil
+}
+
 // settleSuspension makes a's status and its entry on the list agree with the two causes of a
 // suspension: an admin's or a manager's hold, and a revoked key. The caller stores the row.
 func settleSuspension(tx *store.Tx, actor journal.Actor, a *store.Agent, reason string) error {
+	entries, err := settleStatus(tx, actor, a, reason)
+	tx.SaveRevocations(entries...)
+	return err
+}
+
+// settleStatus is settleSuspension that returns the entry to store, if there is one.
+func settleStatus(tx *store.Tx, actor journal.Actor, a *store.Agent, reason string) ([]store.Revocation, error) {
 	suspended := a.Held || a.Key().Status == aip.StatusRevoked
 	if a.Status == api.AgentRevoked || (a.Status == api.AgentActive && !suspended) {
-		return nil
+		return nil, nil
 	}
 	entry, err := agentEntry(tx, actor, aip.RevokedAgents, a, aip.ReasonSuspended)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	switch {
 	case a.Status == api.AgentActive:
@@ -95,12 +142,11 @@ func settleSuspension(tx *store.Tx, actor journal.Actor, a *store.Agent, reason 
 	default: // it may have a new AID, which the entry must outlast
 		before, err := tx.Revocation(entry.EntryID)
 		if err != nil || !before.NeededUntil.Before(a.NeededUntil.Add(revocations.Margin)) {
-			return err
+			return nil, err
 		}
 		entry.RevokedAt = before.RevokedAt
 	}
-	tx.SaveRevocations(entry)
-	return nil
+	return []store.Revocation{entry}, nil
 }
 
 // agentEntry returns a new entry that names a. Every entry that publishes an agent's id is made here.

@@ -20,7 +20,7 @@ const lingering = 15 * time.Minute
 
 // RevokeWorkload stops a workload from joining, and then revokes its instances. If it is cut short, a repeat does the rest.
 // The stop is an entry on the list, so that a restore keeps it as it keeps any revocation.
-func (s *Service) RevokeWorkload(ctx context.Context, actor journal.Actor, req api.Revoke, reason string) (api.Revoked, error) {
+func (s *Bulk) RevokeWorkload(ctx context.Context, actor journal.Actor, req api.Revoke, reason string) (api.Revoked, error) {
 	if (req != api.Revoke{Type: req.Type, Target: req.Target, Reason: req.Reason, DryRun: req.DryRun}) {
 		return api.Revoked{}, refusal.Invalidf("the type workload takes a target, and no filter: nothing was revoked")
 	}
@@ -44,7 +44,7 @@ func (s *Service) RevokeWorkload(ctx context.Context, actor journal.Actor, req a
 	if err != nil {
 		return api.Revoked{}, err
 	}
-	result, err := s.revokeMatching(ctx, actor, api.AgentFilter{Workload: workload}, req, reason)
+	result, err := s.revokeMatching(ctx, actor, store.AgentQuery{AgentFilter: api.AgentFilter{Workload: workload}}, req, reason)
 	if !req.DryRun {
 		result.RevokedAt = entry.RevokedAt
 	}

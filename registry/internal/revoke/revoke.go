@@ -24,7 +24,7 @@ import (
 type Service struct {
 	*journal.Journal
 	List   *revocations.List
-	Agents *agents.Service
+	Agents *agents.Bulk
 }
 
 var (
@@ -91,8 +91,8 @@ func revocationTarget(req api.Revoke) (aip.EntryID, error) {
 	switch {
 	case id.List == "":
 		return id, refusal.Invalidf("type must be agent, agents, workload, agent_key, token, session, delegation or user")
-	case req.DryRun || req.Filter() != (api.AgentFilter{}):
-		return id, refusal.Invalidf("dry_run, prefix, operator, registered_by, workload and rule go with the type agents alone: nothing was revoked")
+	case req.DryRun || req.Expect != "" || req.Filter() != (api.AgentFilter{}):
+		return id, refusal.Invalidf("dry_run, expect, prefix and the other filters go with the type agents alone: nothing was revoked")
 	case req.SessionID != "" && (req.Type != api.RevokeSession || req.SessionID != id.ID):
 		return id, refusal.Invalidf("session_id stands for the target of the type session: give one target")
 	case req.TokenNonce != "" && (req.Type != api.RevokeToken || req.TokenNonce != id.ID):

@@ -87,9 +87,9 @@ func TestOtherProgramsTablesAreLeftAlone(t *testing.T) {
 	defer archive.Close()
 	names, err := fs.Glob(archive, "*")
 	r.OK(err)
-	r.Is("the files of a backup", names, "[activity.copy agent_counts.copy agent_keys.copy agents.copy backup.json certificates.copy certificates_swept.copy checkpoint.copy "+
-		"cosignatures.copy credentials.copy ended_instances.copy head.copy identity.copy journal.copy "+
-		"loose_keys.copy nonces.copy revocations.copy signing_keys.copy tiles.copy trust_rules.copy users.copy]")
+	r.Is("the files of a backup", names, "[activity.copy agent_counts.copy agent_keys.copy agent_labels.copy agents.copy backup.json "+
+		"certificates.copy certificates_swept.copy checkpoint.copy cosignatures.copy credentials.copy ended_instances.copy head.copy identity.copy journal.copy "+
+		"labelled.copy loose_keys.copy nonces.copy revocations.copy signing_keys.copy tiles.copy trust_rules.copy users.copy]")
 }
 
 func TestEveryValueComesBackWhateverTheServersSettings(t *testing.T) {

@@ -37,6 +37,7 @@ var made = []struct{ tables, functions []string }{
 	{},
 	{},
 	{[]string{"certificates", "certificates_swept"}, nil},
+	{[]string{"agent_labels", "labelled"}, nil},
 }
 
 // Tables returns the registry's tables at a version, less VersionTable.

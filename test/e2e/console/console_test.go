@@ -100,7 +100,7 @@ func TestSignInFindRevokeAndRotate(t *testing.T) {
 	}
 
 	b.click(`nav a[href$="agents"]`)
-	b.submit(200, "#prefix", "ODD")
+	b.submit(200, "#search", "DD-B")
 	if rows := b.text("#agents"); !strings.Contains(rows, markup) || strings.Contains(rows, "billing-bot") {
 		t.Fatalf("the search found:\n%s", rows)
 	}
