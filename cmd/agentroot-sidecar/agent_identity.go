@@ -25,7 +25,7 @@ import (
 type identityFlags struct {
 	Registry          string `required:"" placeholder:"URL" help:"The agent's registry."`
 	RegistryPublicURL string `placeholder:"URL" help:"The registry's public URL, if --registry reaches it by another name."`
-	CAFile            string `name:"ca-file" placeholder:"FILE" help:"Trust the certificates in this PEM file, besides the system's."`
+	CAFile            string `name:"ca-file" placeholder:"FILE" help:"Trust the certificates in this file, besides the system's."`
 
 	Agent             string `placeholder:"ID" help:"A registered agent's id. It goes with --key."`
 	Key               string `placeholder:"FILE" help:"The agent's private key. With --rule it is made if the file is missing, and keeps the id over a restart."`
@@ -101,7 +101,7 @@ func (f *identityFlags) transport() (*http.Transport, error) {
 	if f.CAFile == "" {
 		return transport, nil
 	}
-	pem, err := textfile.ReadPEM(f.CAFile)
+	pem, err := keyfile.ReadCertificates(f.CAFile)
 	if err != nil {
 		return nil, fmt.Errorf("--ca-file: %w", err)
 	}
@@ -109,9 +109,7 @@ func (f *identityFlags) transport() (*http.Transport, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("--ca-file: %q holds no PEM certificate: give the certificate of the CA", f.CAFile)
-	}
+	roots.AppendCertsFromPEM(pem)
 	transport.TLSClientConfig = &tls.Config{RootCAs: roots}
 	return transport, nil
 }

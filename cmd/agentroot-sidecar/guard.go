@@ -35,7 +35,7 @@ type guardCmd struct {
 
 	RegistryPublicURL string `placeholder:"URL" help:"Where clients reach the registry, if not at --registry."`
 	CredentialFile    string `placeholder:"FILE" help:"A reader's credential, for a registry with --private-reads."`
-	CAFile            string `name:"ca-file" placeholder:"FILE" help:"Trust the certificates in this PEM file, besides the system's."`
+	CAFile            string `name:"ca-file" placeholder:"FILE" help:"Trust the certificates in this file, besides the system's."`
 	StateDir          string `placeholder:"DIR" help:"Keep keys, revocations and used nonces here, through a restart."`
 	Redis             string `placeholder:"URL" help:"Keep used nonces in Redis, for replicas of the guard."`
 	MaxNonces         int    `default:"1000000" placeholder:"N" help:"Room for live nonces (a million). One agent gets half; in Redis, a tenth each minute."`

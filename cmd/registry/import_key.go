@@ -8,7 +8,6 @@ import (
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/pkcs11uri"
-	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
@@ -31,7 +30,7 @@ func (c *importKeyCmd) Run(ctx context.Context) error {
 	if pkcs11uri.Is(c.File) {
 		return c.adopt(ctx, r, config)
 	}
-	text, err := textfile.Read(c.File)
+	text, err := keyfile.Read(c.File)
 	if err != nil {
 		return err
 	}

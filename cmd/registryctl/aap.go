@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/aap"
 	"github.com/agentroot/agentroot/sdk/client"
@@ -56,7 +57,7 @@ func (p *aapProve) key() (*aap.Key, error) {
 	if p.Key == "" {
 		return aap.GenerateKey()
 	}
-	text, err := textfile.Read(p.Key)
+	text, err := keyfile.Read(p.Key)
 	if errors.Is(err, fs.ErrNotExist) {
 		key, err := aap.GenerateKey()
 		if err == nil {

@@ -22,7 +22,7 @@ type agentsCmd struct {
 	Reinstate agentsReinstate `cmd:"" help:"End an agent's suspension, or vouch for one that a restore could not." example:"registryctl agents reinstate billing-bot"`
 	Revoke    agentsRevoke    `cmd:"" help:"Revoke an agent for good." example:"registryctl agents revoke billing-bot --reason private_key_compromise"`
 	Retire    agentsRetire    `cmd:"" help:"Revoke an agent for good, with its own key." example:"registryctl agents retire billing-bot --key agent.pem"`
-	Import    agentsImport    `cmd:"" help:"Register the agents in a CSV, JSON or JSON Lines file." example:"registryctl agents import agents.csv --dry-run\nregistryctl agents import agents.csv --ignore-column notes"`
+	Import    agentsImport    `cmd:"" help:"Register the agents in a CSV, JSON or JSON Lines file." example:"registryctl agents import agents.csv --dry-run\nregistryctl agents import agents.csv --metadata-column team --ignore-column notes --encoding windows-1250\nregistryctl agents import agents.csv --update --dry-run"`
 	Export    agentsExport    `cmd:"" help:"Write agents to a file that import reads." example:"registryctl agents export --out agents.csv\nregistryctl agents export --prefix billing- --format jsonl"`
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/internal/tokenfile"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
@@ -67,7 +68,7 @@ func (j *agentsJoin) identityToken() (client.IdentityToken, error) {
 		}
 		return func(context.Context, string) (string, error) { return readToken(j.IdentityTokenFile) }, nil
 	case value != "":
-		return func(context.Context, string) (string, error) { return value, nil }, nil
+		return func(context.Context, string) (string, error) { return tokenfile.Identity([]byte(value)) }, nil
 	case os.Getenv("GITHUB_ACTIONS") != "":
 		return client.GitHubActions(j.Audience), nil
 	}

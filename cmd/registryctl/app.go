@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/terminal"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/sdk/client"
@@ -24,7 +25,7 @@ type app struct {
 	URL            string `env:"REGISTRY_URL" placeholder:"URL" help:"The registry. Default: the local one."`
 	CredentialFile string `env:"REGISTRY_CREDENTIAL_FILE" placeholder:"FILE" help:"A file with your credential. Default: the value of $REGISTRY_CREDENTIAL, else your login, else, for the local registry alone, its admin credential."`
 	DataDir        string `env:"REGISTRY_DATA_DIR" placeholder:"DIR" help:"The local registry's data directory."`
-	CAFile         string `name:"ca-file" env:"REGISTRY_CA_FILE" placeholder:"FILE" help:"Trust the certificates in this PEM file, in place of the system's."`
+	CAFile         string `name:"ca-file" env:"REGISTRY_CA_FILE" placeholder:"FILE" help:"Trust the certificates in this file, in place of the system's."`
 	PublicURL      string `env:"REGISTRY_PUBLIC_URL" placeholder:"URL" help:"The registry's public URL, if --url reaches it by another name."`
 	PassphraseFile string `placeholder:"FILE" help:"A file with an encrypted key's passphrase. Default: ask."`
 	JSON           bool   `help:"Write JSON, for programs."`
@@ -124,14 +125,12 @@ func (a *app) httpClient() (*http.Client, error) {
 	transport := http.DefaultTransport.(*http.Transport).Clone()
 	transport.MaxIdleConns, transport.MaxIdleConnsPerHost = maxConcurrency, maxConcurrency
 	if a.CAFile != "" {
-		pem, err := textfile.ReadPEM(a.CAFile)
+		pem, err := keyfile.ReadCertificates(a.CAFile)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("--ca-file: %w", err)
 		}
 		transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool()}
-		if !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("--ca-file: %q holds no PEM certificate: give the certificate of the registry, or of its CA", a.CAFile)
-		}
+		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(pem)
 	}
 	return &http.Client{Transport: transport}, nil
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"crypto"
 	"encoding/json"
@@ -28,7 +29,7 @@ func (a *app) privateKey(ctx context.Context, path string) (crypto.Signer, error
 
 // eitherKey reads a public or a private key. The private one is nil where the file has none.
 func (a *app) eitherKey(ctx context.Context, path string) (public jose.PublicKey, private crypto.Signer, err error) {
-	text, err := textfile.Read(path)
+	text, err := keyfile.Read(path)
 	if err != nil {
 		return public, nil, err
 	}
@@ -67,8 +68,25 @@ func readObject(flag, value string) (_ json.RawMessage, err error) {
 			return nil, fmt.Errorf("%s takes a JSON object, or a file with one: %w", flag, err)
 		}
 	}
-	if err := strictjson.Decode(text, &map[string]json.RawMessage{}); err != nil {
+	if err := decodeFile(text, &map[string]json.RawMessage{}); err != nil {
 		return nil, fmt.Errorf("%s: %w", flag, err)
 	}
 	return text, nil
+}
+
+// decodeFile is strictjson.Decode for what a person wrote, who needs the line of a slip and not its byte.
+func decodeFile(text []byte, v any) error {
+	err := strictjson.Decode(text, v)
+	if err == nil {
+		return nil
+	}
+	if !bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
+		return errors.New("the text must be a JSON object, which starts with {: YAML, PEM and comments are not read")
+	}
+	if slip, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(text, new(json.RawMessage))); ok {
+		line := 1 + bytes.Count(text[:max(0, slip.Offset-1)], []byte("\n"))
+		return fmt.Errorf("line %d is not well-formed JSON: use straight double quotes and plain spaces, "+
+			"close each bracket, and remove comments and any comma before a closing bracket", line)
+	}
+	return err
 }

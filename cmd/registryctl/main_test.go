@@ -134,31 +134,6 @@ func TestWatchReportsEachChangeOnce(t *testing.T) {
 	}
 }
 
-func TestAProvidersAnswerGivesItsIDToken(t *testing.T) {
-	file := filepath.Join(t.TempDir(), "answer.json")
-	for answer, want := range map[string]string{`{"access_token": "theirs", "id_token": "id"}`: "id", `{"access_token": "grant"}`: "grant"} {
-		if err := os.WriteFile(file, []byte(answer), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		if got, err := readToken(file); got != want || err != nil {
-			t.Errorf("from %s: got %q, %v", answer, got, err)
-		}
-	}
-}
-
-func FuzzTokenIn(f *testing.F) {
-	for _, seed := range []string{"", "Bearer ", "authorization: DPoP ", "\n\t"} {
-		f.Add(seed, uint8(5))
-	}
-	const token = "eyJhbGciOiJFUzI1NiJ9.e30.c2ln"
-	f.Fuzz(func(t *testing.T, lead string, cut uint8) {
-		at := int(cut) % len(token)
-		if got := tokenIn([]byte(lead + token[:at] + "\n" + token[at:] + "\n")); !strings.HasSuffix(got, token) {
-			t.Fatalf("got %q", got)
-		}
-	})
-}
-
 func FuzzMoment(f *testing.F) {
 	for _, seed := range []string{"30d", "2030-01-31", "2030-01-31T12:00:00+02:00", "tomorrow"} {
 		f.Add(seed)

@@ -20,7 +20,7 @@ func (o outFile) Validate() error {
 	if info, err := os.Stat(string(o)); o.isStdout() || err != nil || !info.Mode().IsRegular() {
 		return nil //nolint:nilerr // there is nothing to lose
 	}
-	if text, err := textfile.Read(string(o)); err == nil && holdsPrivateKey(text) {
+	if text, err := keyfile.Read(string(o)); err == nil && holdsPrivateKey(text) {
 		return cli.Usagef("%q holds a private key, and is not overwritten: name another file", string(o))
 	}
 	return nil

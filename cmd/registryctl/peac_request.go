@@ -15,6 +15,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/internal/terminal"
 	"github.com/agentroot/agentroot/internal/textfile"
@@ -111,7 +112,7 @@ func readBody(path string) (_ []byte, err error) {
 }
 
 func readCertificate(path string) (*x509.Certificate, error) {
-	text, err := textfile.ReadPEM(path)
+	text, err := keyfile.ReadCertificates(path)
 	if err != nil {
 		return nil, err
 	}

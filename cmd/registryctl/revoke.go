@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/tokenfile"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
@@ -93,7 +94,7 @@ func (r *revokeCmd) resolve(ctx context.Context, a *app, kind string) (string, e
 		if err != nil {
 			return "", err
 		}
-		token, err := peekToken(tokenIn(text))
+		token, err := peekToken(tokenfile.Find(text))
 		if err != nil {
 			return "", fmt.Errorf("give a token, or the %s's id itself: %w", kind, err)
 		}

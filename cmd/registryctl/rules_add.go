@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -58,6 +59,9 @@ func (t *trustAdd) Run(ctx context.Context, a *app) error {
 	if err != nil {
 		return err
 	}
+	if err := cmp.Or(checkIssuerCA(&rule), checkIssuerJWKS(&rule)); err != nil {
+		return err
+	}
 	c, err := a.connect()
 	if err != nil {
 		return err
@@ -85,7 +89,7 @@ func (t *trustAdd) read(name string) (api.TrustRule, error) {
 		return api.TrustRule{}, err
 	}
 	var record api.TrustRuleRecord // so that the output of "trust show --json" will do
-	if err := strictjson.Decode(text, &record); err != nil {
+	if err := decodeFile(text, &record); err != nil {
 		return api.TrustRule{}, fmt.Errorf("in %q, %w", t.File, err)
 	}
 	record.Name = cmp.Or(name, record.Name)
@@ -118,7 +122,7 @@ func (f *ruleFlags) rule(name string) (rule api.TrustRule, err error) {
 	if rule.JWKS, err = readObject("--jwks", f.JWKS); err != nil || f.IssuerCA == "" {
 		return rule, err
 	}
-	ca, err := textfile.ReadPEM(f.IssuerCA)
+	ca, err := keyfile.ReadCertificates(f.IssuerCA)
 	rule.CA = string(ca)
 	return rule, err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/internal/tokenfile"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/sdk/client"
@@ -142,39 +143,26 @@ func policyHash(path string) (string, error) {
 	return hash, nil
 }
 
-var (
-	tokenLead  = regexp.MustCompile(`(?i)\A\s*(authorization:\s*)?(bearer|dpop)\s`)
-	startOfJWT = regexp.MustCompile(`\AeyJ[\w-]{16}`)
-)
+var startOfJWT = regexp.MustCompile(`\AeyJ[\w-]{16}`)
 
 // readDocument reads a file, or takes the argument itself if it is a token, whole or not. No error shows one.
 func readDocument(argument string) ([]byte, error) {
-	if startOfJWT.MatchString(tokenIn([]byte(argument))) && !isFile(argument) {
+	if isToken(argument) {
 		return []byte(argument), nil
 	}
 	return textfile.ReadLarge(argument)
 }
 
-// readToken reads a file with a token, ours or another issuer's.
-// Of a provider's answer it takes the ID token: the access token beside it is no business of the registry's.
-func readToken(path string) (string, error) {
-	text, err := readDocument(path)
-	var answer struct {
-		IDToken string `json:"id_token"`
+// readToken reads a file with a token, ours or another issuer's, or takes the argument itself if it is one.
+func readToken(argument string) (string, error) {
+	if isToken(argument) {
+		return tokenfile.Identity([]byte(argument))
 	}
-	if strictjson.Unmarshal(text, &answer) == nil && answer.IDToken != "" {
-		return answer.IDToken, err
-	}
-	return tokenIn(text), err
+	return tokenfile.Read(argument)
 }
 
-// tokenIn returns a token from where people keep one: alone, wrapped over lines, in a header or in the registry's answer.
-func tokenIn(text []byte) string {
-	var answer api.TokenResponse
-	if strictjson.Unmarshal(text, &answer) == nil {
-		return answer.AccessToken
-	}
-	return strings.Trim(strings.Join(strings.Fields(tokenLead.ReplaceAllString(string(text), "")), ""), `"`)
+func isToken(argument string) bool {
+	return startOfJWT.MatchString(tokenfile.Find([]byte(argument))) && !isFile(argument)
 }
 
 // peekToken reads a token's claims without checking them.

@@ -10,7 +10,6 @@ import (
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/keyfile"
-	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
@@ -55,7 +54,7 @@ func (u *usersAdd) key(ctx context.Context, a *app) (key jose.PublicKey, err err
 		return key, errWhichHalf
 	}
 	path := u.Key + u.PublicKey
-	text, err := textfile.Read(path)
+	text, err := keyfile.Read(path)
 	switch inHex := hexKey.Match(text); {
 	case err != nil:
 		return key, err

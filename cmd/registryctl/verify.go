@@ -11,6 +11,7 @@ import (
 
 	"github.com/agentroot/agentroot/internal/cli"
 	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/internal/tokenfile"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
@@ -62,7 +63,7 @@ var documentKinds = []documentKind{
 }
 
 func kindOfDocument(document []byte) (documentKind, error) {
-	if startOfJWT.MatchString(tokenIn(document)) {
+	if startOfJWT.MatchString(tokenfile.Find(document)) {
 		return documentKinds[0], nil
 	}
 	if isCertificate(document) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/internal/tokenfile"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
@@ -61,7 +62,7 @@ func (v *verifyCmd) checkToken(ctx context.Context, a *app, document []byte, out
 	if err != nil {
 		return err
 	}
-	compact := tokenIn(document)
+	compact := tokenfile.Find(document)
 	want := aip.Expected{Audience: v.Audience, Scopes: strings.Fields(strings.Join(v.Scope, " ")),
 		RequireUser: v.RequireUser, RequireDPoP: v.RequireDPoP}
 	if v.MaxDepth != nil {
@@ -79,7 +80,7 @@ func (v *verifyCmd) checkToken(ctx context.Context, a *app, document []byte, out
 		if err != nil {
 			return err
 		}
-		want.DPoP.Proof = tokenIn(proof)
+		want.DPoP.Proof = tokenfile.Find(proof)
 		want.DPoP.Method, want.DPoP.URL, _ = strings.Cut(v.Request, " ")
 	}
 	token, _, err := p.trust.VerifyToken(compact, want, time.Now())

@@ -7,7 +7,6 @@ import (
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/rsa"
-	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"errors"
@@ -70,8 +69,8 @@ func whyNotPublic(der []byte) error {
 	if isPrivate(der) {
 		return ErrPrivateKey
 	}
-	if _, err := x509.ParseCertificate(der); err == nil {
-		return errCertificate
+	if other := otherDER(der); other != nil {
+		return other
 	}
 	var info struct {
 		Algorithm pkix.AlgorithmIdentifier

@@ -2,6 +2,7 @@ package keyfile
 
 import (
 	"crypto"
+	"encoding/json"
 	"errors"
 	"slices"
 
@@ -15,6 +16,10 @@ type jwk struct {
 	D    *string `json:"d"`
 	K    *string `json:"k"`
 	Keys []jwk   `json:"keys"`
+
+	// What a cloud's tools put around a key.
+	GooglePEM json.RawMessage `json:"pem"`
+	AzureKey  json.RawMessage `json:"key"`
 }
 
 func (j jwk) private() bool {
@@ -28,6 +33,10 @@ func (j jwk) only() (jwk, error) {
 		return j, errSeveral
 	case len(j.Keys) == 1:
 		return j.Keys[0].only()
+	case j.Kty == "" && j.GooglePEM != nil:
+		return j, errors.New(`the JSON is not a JWK: take the key out of it with jq -r .pem FILE`)
+	case (j.Kty == "" && j.AzureKey != nil) || j.Kty == "EC-HSM":
+		return j, errors.New(`the JSON is not a JWK: from Azure Key Vault, save the key with az keyvault key download --encoding PEM`)
 	case j.Kty == "":
 		return j, errors.New(`the JSON is not a JWK: it has no "kty"`)
 	case j.Kty == "RSA":

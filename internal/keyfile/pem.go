@@ -34,10 +34,12 @@ func DecodePEM(text []byte) (*pem.Block, error) {
 			return nil, errors.New("the PEM block has no matching END line: copy the whole file")
 		}
 		block := &pem.Block{Type: string(label)}
-		switch {
-		case strings.Contains(block.Type, "CERTIFICATE"):
-			missing = errCertificate
+		switch other := otherPEM(block.Type); {
+		case other != nil:
+			missing = other
 			continue
+		case strings.HasPrefix(block.Type, "PGP "):
+			return nil, errOpenPGP
 		case strings.HasSuffix(block.Type, "PARAMETERS"):
 			continue
 		case key != nil:

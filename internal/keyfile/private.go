@@ -32,7 +32,9 @@ func ParsePrivate(text []byte, passphrase func() ([]byte, error)) (crypto.Signer
 	case bytes.HasPrefix(text, puttyPrefix):
 		return nil, errors.New("this is a PuTTY key: convert it with puttygen KEY -O private-openssh -o NEW")
 	}
-	if der, ok := decodeBase64(text); ok && isPrivate(der) {
+	if der, ok := decodeBase64(text); ok && bytes.HasPrefix(der, pemBegin) {
+		return nil, errPEMInBase64
+	} else if ok && isPrivate(der) {
 		return privateFromDER(der, passphrase)
 	}
 	if _, err := ParsePublic(text); err == nil {
@@ -106,7 +108,10 @@ func privateFromDER(der []byte, passphrase func() ([]byte, error)) (crypto.Signe
 		Curve   asn1.RawValue `asn1:"explicit,tag:0"`
 	}
 	var cause error
+	_, errRSA := x509.ParsePKCS1PrivateKey(der)
 	switch encrypted := new(encryptedPKCS8); {
+	case errRSA == nil:
+		cause = unsupported("RSA")
 	case Fits(der, encrypted):
 		return encrypted.open(passphrase)
 	case Fits(der, &pkcs8):

@@ -1,4 +1,4 @@
-// Package keyfile reads keys in the forms that people's tools write, and says why when it cannot.
+// Package keyfile reads keys and certificates in the forms that people's tools write, and says why when it cannot.
 // No error holds any part of its input, which may be a secret.
 package keyfile
 
@@ -21,10 +21,9 @@ var (
 	// ErrPublicKey means that a public key stood where a private one belongs.
 	ErrPublicKey = errors.New("this is a public key: give the private key that goes with it")
 
-	errEmpty       = errors.New("the key is empty")
-	errSeveral     = errors.New("there are several keys: give exactly one")
-	errCertificate = errors.New("this is a certificate, not a key: give the key itself (openssl x509 -in CERT -pubkey -noout prints the public one)")
-	errPublicForm  = errors.New("this is not a public key in a known form: give PEM, a JWK, base64 DER or an OpenSSH line")
+	errEmpty      = errors.New("the key is empty")
+	errSeveral    = errors.New("there are several keys: give exactly one")
+	errPublicForm = errors.New("this is not a public key in a known form: give PEM, a JWK, base64 DER or an OpenSSH line")
 )
 
 // ParsePublic reads one public key: PEM (also indented, on one line or with literal \n), a JWK, base64 DER
@@ -44,7 +43,11 @@ func ParsePublic(text []byte) (jose.PublicKey, error) {
 	case fromHex(string(text)) != nil:
 		return jose.PublicKey{}, errors.New("64 hex digits may be a private key as well as a public one: give the public key as PEM or a JWK")
 	}
-	if der, ok := decodeBase64(text); ok && looksBinary(der) {
+	der, isBase64 := decodeBase64(text)
+	if other := otherText(text); other != nil && !isPrivate(der) {
+		return jose.PublicKey{}, other
+	}
+	if isBase64 && looksBinary(der) {
 		return publicFromDER(der)
 	}
 	return publicFromSSH(text)

@@ -8,7 +8,6 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
@@ -26,10 +25,10 @@ var wideEncodings = []struct {
 	{"UTF-16", "\xfe\xff", unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)},
 }
 
-var (
-	errNotUTF8 = errors.New("is not UTF-8, and may be in a legacy code page such as Windows-1252: save the file as UTF-8")
-	lineEnd    = regexp.MustCompile("\r+\n|\r") // CR CR LF comes of converting a file twice
-)
+// ErrNotUTF8 is the refusal of text that may be in a code page.
+var ErrNotUTF8 = errors.New("is not UTF-8, and may be in a legacy code page such as Windows-1252: save the file as UTF-8")
+
+var lineEnd = regexp.MustCompile("\r+\n|\r") // CR CR LF comes of converting a file twice
 
 // Decode returns UTF-8 with LF line ends and no byte-order mark, from UTF-8 or from UTF-16 or UTF-32 that
 // has its mark. It never guesses at an encoding, and never replaces a character.
@@ -56,17 +55,18 @@ func Decode(data []byte) ([]byte, error) {
 	}
 	if !utf8.Valid(data) {
 		line := 0
-		for text := range bytes.Lines(withLF(data)) {
+		for text := range bytes.Lines(WithLF(data)) {
 			if line++; !utf8.Valid(text) {
 				break
 			}
 		}
-		return nil, fmt.Errorf("line %d %w", line, errNotUTF8)
+		return nil, fmt.Errorf("line %d %w", line, ErrNotUTF8)
 	}
-	return withLF(data), nil
+	return WithLF(data), nil
 }
 
-func withLF(text []byte) []byte {
+// WithLF makes every line end a line feed.
+func WithLF(text []byte) []byte {
 	switch returns := bytes.Count(text, []byte("\r")); returns {
 	case 0:
 		return text
@@ -75,30 +75,4 @@ func withLF(text []byte) []byte {
 	default:
 		return lineEnd.ReplaceAllLiteral(text, []byte("\n"))
 	}
-}
-
-// decodeTable is Decode, and falls back on Windows-1252 where nothing in the file speaks against it.
-func decodeTable(data []byte) ([]byte, error) {
-	text, err := Decode(data)
-	if !errors.Is(err, errNotUTF8) {
-		return text, err
-	}
-	data = withLF(data)
-	line, run := 1, 0
-	for i, b := range data {
-		if run++; b < utf8.RuneSelf {
-			if run = 0; b == '\n' {
-				line++
-			}
-			continue
-		}
-		if _, size := utf8.DecodeRune(data[i:]); size > 1 {
-			return nil, fmt.Errorf("line %d looks like UTF-8, but %w", line, err)
-		}
-		// Western words have few accents in a row; in Cyrillic, Greek or Asian code pages every byte is high.
-		if run > 3 || charmap.Windows1252.DecodeByte(b) == utf8.RuneError {
-			return nil, fmt.Errorf("line %d is neither UTF-8 nor plainly Windows-1252: save the file as \"CSV UTF-8\"", line)
-		}
-	}
-	return charmap.Windows1252.NewDecoder().Bytes(data)
 }

@@ -24,8 +24,14 @@ func Read(path string) ([]byte, error) { return read(path, smallLimit, Decode) }
 // ReadLarge is Read for lists and imports, of up to 1 GiB.
 func ReadLarge(path string) ([]byte, error) { return read(path, largeLimit, Decode) }
 
-// ReadTable is ReadLarge for CSV, which spreadsheets also save as Windows-1252.
-func ReadTable(path string) ([]byte, error) { return read(path, largeLimit, decodeTable) }
+// A Decoder turns a file's bytes into text.
+type Decoder func(data []byte) ([]byte, error)
+
+// ReadAs is Read for a kind of file that has forms which Decode does not know.
+func ReadAs(path string, decode Decoder) ([]byte, error) { return read(path, smallLimit, decode) }
+
+// ReadLargeAs is the same for ReadLarge.
+func ReadLargeAs(path string, decode Decoder) ([]byte, error) { return read(path, largeLimit, decode) }
 
 // ReadSecret returns the one line of a file that is not blank. Its errors never show the content.
 //
@@ -63,7 +69,7 @@ func name(path string) string {
 	return fmt.Sprintf("%q", path)
 }
 
-func read(path string, limit int64, decode func([]byte) ([]byte, error)) ([]byte, error) {
+func read(path string, limit int64, decode Decoder) ([]byte, error) {
 	data, err := readBytes(path, limit)
 	if err == nil {
 		data, err = decode(data)

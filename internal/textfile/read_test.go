@@ -39,7 +39,7 @@ func TestEverySavedFormReadsTheSame(t *testing.T) {
 			text, byteOrderMark + text, powerShell(text), powerShell(byteOrderMark + text), wide(binary.BigEndian, utf16.Encode(marked)),
 			wide(binary.LittleEndian, marked), wide(binary.BigEndian, marked),
 		} {
-			for _, read := range []func(string) ([]byte, error){Read, ReadLarge, ReadTable} {
+			for _, read := range []func(string) ([]byte, error){Read, ReadLarge} {
 				if got, err := read(saved(t, content)); err != nil || string(got) != want {
 					t.Errorf("%q: got %q, %v", content, got, err)
 				}
@@ -88,22 +88,6 @@ func TestStandardInput(t *testing.T) {
 	}
 }
 
-func TestTableCodePage(t *testing.T) {
-	if got, err := ReadTable(saved(t, "id;name\r\na;A\xe7\xe3o \x80 \x93x\x94\r\n")); string(got) != "id;name\na;Ação € “x”\n" {
-		t.Errorf("got %q, %v", got, err)
-	}
-	for content, cause := range map[string]string{
-		"café\ncaf\xe9\n":            "line 1 looks like UTF-8, but line 2 is not UTF-8",
-		byteOrderMark + "caf\xe9":    "looks like UTF-8",
-		"id\n\xcf\xf0\xe8\xe2\xe5\n": "line 2 is neither", // Windows-1251
-		"M\x81ller":                  "line 1 is neither", // code page 850
-	} {
-		if _, err := ReadTable(saved(t, content)); err == nil || !strings.Contains(err.Error(), cause) {
-			t.Errorf("%q: got %v, want %q", content, err, cause)
-		}
-	}
-}
-
 func TestReadSecret(t *testing.T) {
 	for content, want := range map[string]string{
 		"s3cr3t": "s3cr3t", powerShell("\r\n \r\ns3cr3t\r\n\r\n"): "s3cr3t", "s3 cr3t\n": "s3 cr3t",
@@ -128,7 +112,7 @@ func FuzzDecode(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		text, err := decodeTable(data)
+		text, err := Decode(data)
 		if err != nil {
 			return
 		}

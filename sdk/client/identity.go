@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/internal/keyfile"
-	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/internal/timing"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -20,7 +19,7 @@ import (
 // LoadKey reads a private key from a file: PKCS#8, SEC 1, OpenSSH or a JWK.
 // It calls passphrase, which may be nil, only for an encrypted key.
 func LoadKey(path string, passphrase func() ([]byte, error)) (crypto.Signer, error) {
-	text, err := textfile.Read(path)
+	text, err := keyfile.Read(path)
 	if err != nil {
 		return nil, err
 	}

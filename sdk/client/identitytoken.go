@@ -9,11 +9,10 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/agentroot/agentroot/internal/strictjson"
-	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/internal/tokenfile"
 )
 
 // IdentityToken gets a platform's token for each join. publicURL is the registry's, which is a rule's audience by default.
@@ -21,10 +20,7 @@ type IdentityToken func(ctx context.Context, publicURL string) (string, error)
 
 // TokenFile reads the token from a file each time, since Kubernetes rewrites it.
 func TokenFile(path string) IdentityToken {
-	return func(context.Context, string) (string, error) {
-		text, err := textfile.Read(path)
-		return strings.TrimSpace(string(text)), err
-	}
+	return func(context.Context, string) (string, error) { return tokenfile.Read(path) }
 }
 
 // GitHubActions asks the job's runner for a token. An empty audience stands for the registry's public URL.

@@ -2,16 +2,17 @@
 package agentfile
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
+	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 
+	"github.com/agentroot/agentroot/cmd/registryctl/internal/codepage"
 	"github.com/agentroot/agentroot/internal/jose"
-	"github.com/agentroot/agentroot/internal/keyfile"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/internal/textfile"
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -30,45 +31,61 @@ type Entry struct {
 type Row struct {
 	Entry
 	Line int
-	Key  jose.PublicKey
-	Skip string // why the row is left out, although nothing is wrong with it
-	Err  error  // why the row is refused
+	Key  jose.PublicKey // zero if the row has none, which only Options.Update allows
+	Skip string         // why the row is left out, although nothing is wrong with it
+	Err  error          // why the row is refused
+
+	keyFile string
+	given   []string          // the members that the file speaks of, even if only to leave them empty
+	members map[string]string // the cells of the columns that go into metadata
+}
+
+// Options say how to read a file.
+type Options struct {
+	Encoding codepage.Page
+	Ignore   []string // columns that are not read
+	Metadata []string // columns that become members of metadata, under these names
+	Update   bool     // rows may be about registered agents, and so need no key
+
+	dir string // where the paths of key files start
 }
 
 var startsAsJSON = regexp.MustCompile(`\A\s*(\{|\[\s*[{\]])`)
 
-// Read returns the rows of a file, whose format it tells from the content. A fault in one row is that
-// row's alone. Columns of a table that are named in ignore are not read.
-func Read(path string, ignore []string) ([]Row, error) {
-	text, err := textfile.ReadLarge(path)
-	if info, errStat := os.Stat(path); err != nil && errStat == nil && info.Mode().IsRegular() {
-		// Only a table may be in a legacy encoding.
-		if table, errTable := textfile.ReadTable(path); !startsAsJSON.Match(table) {
-			text, err = table, errTable
+// Read returns the rows of a file, whose format it tells from the content. A fault in one row is that row's alone.
+func Read(path string, options Options) (rows []Row, reading codepage.Reading, err error) {
+	text, err := textfile.ReadLargeAs(path, func(data []byte) (text []byte, err error) {
+		if startsAsJSON.Match(data) && options.Encoding == (codepage.Page{}) {
+			return textfile.Decode(data) // JSON is Unicode, so nothing else is assumed
 		}
-	}
+		text, reading, err = options.Encoding.Decode(data)
+		return text, err
+	})
 	if err != nil {
-		return nil, err
+		return nil, reading, err
 	}
-	rows, err := parse(text, ignore)
-	if err != nil {
-		return nil, fmt.Errorf("cannot import %q: %w", path, err)
+	options.dir = filepath.Dir(path)
+	if rows, err = parse(text, options); err != nil {
+		return nil, reading, fmt.Errorf("cannot import %q: %w", path, err)
 	}
-	return rows, nil
+	return rows, reading, nil
 }
 
-func parse(text []byte, ignore []string) (rows []Row, err error) {
-	if startsAsJSON.Match(text) {
+func parse(text []byte, options Options) (rows []Row, err error) {
+	switch {
+	case !startsAsJSON.Match(text):
+		rows, err = parseTable(string(text), options)
+	case len(options.Metadata) > 0:
+		err = errors.New("it is JSON, which has no columns for --metadata-column: put the members in each agent's metadata")
+	default:
 		rows, err = parseJSON(text)
-	} else {
-		rows, err = parseTable(string(text), ignore)
 	}
 	// Repeats are settled here, by the order of the file, and not by a race at the registry.
 	byID, byKey := map[string]*Row{}, map[string]*Row{}
 	for i := range rows {
 		row := &rows[i]
 		if row.Err == nil {
-			row.Err = row.check()
+			row.Err = row.check(options)
 		}
 		if !aip.ValidAgentID(row.AgentID) {
 			row.AgentID = "" // it may be a misplaced secret
@@ -82,7 +99,7 @@ func parse(text []byte, ignore []string) (rows []Row, err error) {
 			row.Skip = cmp.Or(row.Skip, fmt.Sprintf("it repeats line %d", sameID.Line))
 		case sameID != nil:
 			row.Err = fmt.Errorf("line %d has the same agent_id with other details: keep one", sameID.Line)
-		case sameKey != nil:
+		case sameKey != nil && row.PublicKey != nil:
 			row.Err = fmt.Errorf("line %d has the same public_key: give each agent its own key", sameKey.Line)
 		default:
 			byID[strings.ToLower(row.AgentID)], byKey[row.Key.Thumbprint()] = row, row
@@ -91,21 +108,15 @@ func parse(text []byte, ignore []string) (rows []Row, err error) {
 	return rows, err
 }
 
-// check parses the key here, so that a private one never leaves the machine.
-func (r *Row) check() (err error) {
+func (r *Row) check(options Options) (err error) {
 	switch {
 	case r.AgentID == "":
 		return errors.New("agent_id is missing")
 	case !aip.ValidAgentID(r.AgentID):
 		return errors.New("agent_id must be 1 to 256 letters, digits and . _ : @ -, starting with a letter or digit")
-	case len(r.PublicKey) == 0:
-		return errors.New("public_key is missing")
 	}
-	if r.Key, err = keyfile.ParsePublicJSON(r.PublicKey); err != nil {
-		return fmt.Errorf("public_key: %w", err)
-	}
-	if r.KeyAlgorithm != "" && r.KeyAlgorithm != r.Key.Algorithm() {
-		return fmt.Errorf("key_algorithm does not match the key, which is %s: correct or remove it", r.Key.Algorithm())
+	if err := r.readKey(options); err != nil {
+		return err
 	}
 	if r.ControlType != "" && r.ControlType != aip.ControlOperator && r.ControlType != aip.ControlUserDelegated {
 		return fmt.Errorf("control_type must be %s or %s", aip.ControlOperator, aip.ControlUserDelegated)
@@ -121,6 +132,9 @@ func (r *Row) check() (err error) {
 			return fmt.Errorf("metadata: %w", err)
 		}
 	}
+	if err := r.addMembers(); err != nil {
+		return err
+	}
 	switch r.Status {
 	case "", api.AgentActive:
 	case api.AgentSuspended, api.AgentRevoked, api.AgentExpired:
@@ -128,15 +142,46 @@ func (r *Row) check() (err error) {
 	default:
 		return errors.New("status must be active, suspended, revoked or expired, or be left empty")
 	}
-	r.PublicKey = keyText(r.Key)
 	return nil
+}
+
+// addMembers puts the cells of the metadata columns in the metadata. They stay text, so that 007 is not 7.
+func (r *Row) addMembers() (err error) {
+	if len(r.members) == 0 {
+		return nil
+	}
+	metadata := membersOf(r.Metadata)
+	for name, cell := range r.members {
+		if cell == "" {
+			continue
+		}
+		value, _ := strictjson.Canonical(cell) // cannot fail for text
+		if other, ok := metadata[name]; ok && !bytes.Equal(other, value) {
+			return fmt.Errorf("metadata has another value for %.60q than its column has: keep one", name)
+		}
+		metadata[name] = value
+	}
+	if len(metadata) > 0 {
+		r.Metadata, err = strictjson.Canonical(metadata)
+	}
+	return err
+}
+
+// membersOf returns the members of checked metadata, each in its canonical form.
+func membersOf(metadata []byte) map[string]json.RawMessage {
+	members := map[string]json.RawMessage{}
+	if canonical, err := strictjson.Canonicalize(metadata); err == nil { // none is no JSON
+		_ = strictjson.Unmarshal(canonical, &members) // it is an object
+	}
+	return members
 }
 
 // Same reports whether two entries, from Read or FromRecord, register the same thing.
 func (e Entry) Same(other Entry) bool { return e.essence() == other.essence() }
 
 func (e Entry) essence() string {
-	e.ControlType, e.Capabilities = e.Control(), slices.Compact(slices.Sorted(slices.Values(e.Capabilities)))
+	e.ControlType = e.Control()
+	e.Capabilities = asSet(e.Capabilities)
 	if metadata, _ := strictjson.Canonicalize(e.Metadata); len(metadata) <= len("{}") {
 		e.Metadata = nil
 	}

@@ -76,7 +76,18 @@ func parseLines(text []byte) (rows []Row) {
 }
 
 func jsonRow(line int, value []byte) Row {
-	row := Row{Line: line}
-	row.Err = strictjson.Decode(value, &row.Entry)
+	var object struct {
+		Entry
+		KeyFile string `json:"key_file"`
+	}
+	err := strictjson.Decode(value, &object)
+	row := Row{Entry: object.Entry, Line: line, Err: err, keyFile: object.KeyFile}
+	var members map[string]json.RawMessage
+	_ = strictjson.Unmarshal(value, &members) // err has any fault
+	for name, member := range members {
+		if string(member) != "null" {
+			row.given = append(row.given, name)
+		}
+	}
 	return row
 }

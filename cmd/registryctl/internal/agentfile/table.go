@@ -15,86 +15,22 @@ import (
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
-const (
-	maxTitleLines = 100
-	ignored       = "-"
-)
-
-// columns are those of every export. It also has ttl if an agent has one, and an import also takes key_algorithm.
-var columns = []string{"agent_id", "status", "expires_at", "public_key", "capabilities", "name", "description", "operator", "control_type", "metadata"}
-
-// fold makes "Agent ID", "agentId" and "agent_id" the same.
-func fold(heading string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsSpace(r) || r == '_' || r == '-' {
-			return -1
-		}
-		return unicode.ToLower(r)
-	}, heading)
-}
-
-// column returns the column that a heading names, or "".
-func column(heading string) string {
-	for _, name := range append([]string{"key_algorithm", "ttl"}, columns...) {
-		if fold(name) == fold(heading) {
-			return name
-		}
-	}
-	return ""
-}
-
 func newReader(text string, separator rune, lazy bool) *csv.Reader {
 	r := csv.NewReader(strings.NewReader(text))
 	r.Comma, r.LazyQuotes, r.FieldsPerRecord, r.TrimLeadingSpace = separator, lazy, -1, separator != '\t'
 	return r
 }
 
-// findHeader returns the first line that names both required columns, and the separator by which it does.
-func findHeader(lines []string) (at int, separator rune, headings []string, err error) {
-	for at, line := range lines[:min(len(lines), maxTitleLines)] {
-		for _, separator := range ",;\t|" {
-			headings, _ := newReader(line, separator, true).Read() // a title need not be CSV
-			has := func(name string) bool {
-				return slices.ContainsFunc(headings, func(h string) bool { return column(h) == name })
-			}
-			if has("agent_id") && has("public_key") {
-				return at, separator, headings, nil
-			}
-		}
-	}
-	return 0, 0, nil, errors.New("it is not JSON, and no line names the columns agent_id and public_key: add a header row")
-}
-
-// nameColumns refuses a column that it does not know, since a misspelt one would be lost from every AID.
-func nameColumns(headings, ignore []string) ([]string, error) {
-	names := make([]string, len(headings))
-	for i, heading := range headings {
-		switch name := column(heading); {
-		case slices.ContainsFunc(ignore, func(other string) bool { return fold(other) == fold(heading) }):
-			names[i] = ignored
-		case name != "" && slices.Contains(names, name):
-			return nil, fmt.Errorf("the column %s appears twice: keep one", name)
-		case name == "" && strings.TrimSpace(heading) != "":
-			return nil, fmt.Errorf("the column %.60q is not known: rename it to one of %s, or leave it out with --ignore-column %.60[1]q",
-				strings.TrimSpace(heading), strings.Join(columns, ", "))
-		default:
-			names[i] = name
-		}
-	}
-	return names, nil
-}
-
-func parseTable(text string, ignore []string) (rows []Row, err error) {
+func parseTable(text string, options Options) (rows []Row, err error) {
 	lines := strings.Split(text, "\n")
-	header, separator, headings, err := findHeader(lines)
+	header, err := findHeader(lines)
 	if err != nil {
 		return nil, err
 	}
-	names, err := nameColumns(headings, ignore)
-	if err != nil {
-		return nil, fmt.Errorf("line %d: %w", header+1, err)
+	if err := header.nameColumns(options); err != nil {
+		return nil, err
 	}
-	above := header + 1
+	above, separator := header.line, header.separator
 	for reader := newReader(strings.Join(lines[above:], "\n"), separator, false); ; {
 		cells, err := reader.Read()
 		var row Row
@@ -113,19 +49,33 @@ func parseTable(text string, ignore []string) (rows []Row, err error) {
 			rows = append(rows, Row{Line: above + broken.Line, Err: errors.New("its quotes do not pair up: close the quote, and double any quote inside a cell")})
 			continue
 		}
-		if strings.TrimSpace(strings.Join(cells, "")) == "" || slices.Equal(cells, headings) {
+		if strings.TrimSpace(strings.Join(cells, "")) == "" || slices.Equal(cells, header.headings) {
 			continue
 		}
-		for i, cell := range cells {
-			name := ""
-			if i < len(names) {
-				name = names[i]
-			}
-			if err := row.set(name, unguard(cell)); row.Err == nil {
-				row.Err = err
-			}
-		}
+		row.fill(header.names, cells)
 		rows = append(rows, row)
+	}
+}
+
+// fill sets the row's members. A row that ends early says nothing of the columns that it does not reach.
+func (r *Row) fill(names, cells []string) {
+	r.given = names[:min(len(names), len(cells))]
+	for i, cell := range cells {
+		name := ""
+		if i < len(names) {
+			name = names[i]
+		}
+		cell = unguard(cell)
+		if member, ok := strings.CutPrefix(name, inMetadata); ok {
+			if r.members == nil {
+				r.members = map[string]string{}
+			}
+			r.members[member] = cell
+		} else if name == "key_file" {
+			r.keyFile = cell
+		} else if err := r.set(name, cell); r.Err == nil {
+			r.Err = err
+		}
 	}
 }
 
