@@ -11,9 +11,11 @@ const Skew = 30 * time.Second
 
 // Pause waits for d or for the end of ctx, and reports whether ctx is still live.
 func Pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
+	if d > 0 {
+		select {
+		case <-ctx.Done():
+		case <-time.After(d):
+		}
 	}
 	return ctx.Err() == nil
 }
