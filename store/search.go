@@ -5,6 +5,7 @@ import (
 	"iter"
 	"math"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -94,14 +95,23 @@ func (s *Store) AgentIDs(ctx context.Context, f AgentQuery, limit int) ([]string
 }
 
 // EachAgentID yields the ids of all matching agents, some at a time. An error ends the sequence.
+// It reads the next ones while its caller works.
 func (s *Store) EachAgentID(ctx context.Context, f AgentQuery, some int) iter.Seq2[[]string, error] {
 	return func(yield func([]string, error) bool) {
-		for {
-			ids, err := s.AgentIDs(ctx, f, some)
-			if (err == nil && len(ids) == 0) || !yield(ids, err) || err != nil {
+		ids, err := s.AgentIDs(ctx, f, some)
+		for err == nil && len(ids) > 0 {
+			current := ids
+			f.After = current[len(current)-1]
+			var ahead sync.WaitGroup
+			ahead.Go(func() { ids, err = s.AgentIDs(ctx, f, some) })
+			more := yield(current, nil)
+			ahead.Wait()
+			if !more {
 				return
 			}
-			f.After = ids[len(ids)-1]
+		}
+		if err != nil {
+			yield(nil, err)
 		}
 	}
 }
