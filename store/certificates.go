@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"crypto/rand"
 	"strings"
 	"time"
 
@@ -23,13 +24,14 @@ type Certificate struct {
 	Workload   string
 	SigningKey int32
 	ExpiresAt  time.Time
+
+	CountFrom time.Time // not stored: those that expire after it count towards MaxCertificates
 }
 
 // A Certification asks to record a certificate.
 type Certification struct {
 	Certificate
-	Spend     Spend     // the request's assertion, without which nothing is recorded
-	CountFrom time.Time // the certificates that expire after it count towards MaxCertificates
+	Spend Spend // the request's assertion, without which nothing is recorded
 }
 
 // Recorded is the outcome of a Certification.
@@ -39,9 +41,15 @@ type Recorded struct {
 	Head   Head // as it was after the commit
 }
 
-// RecordCertificate spends and stores durably, in one round trip. It is cheap to call from many goroutines.
-func (s *Store) RecordCertificate(ctx context.Context, c Certification) (Recorded, error) {
+// Certify spends and stores durably, in one round trip. It is cheap to call from many goroutines.
+func (s *Store) Certify(ctx context.Context, c Certification) (Recorded, error) {
 	return s.issued.do(ctx, c)
+}
+
+// RecordCertificate is Certify for a caller that has no assertion to spend.
+func (s *Store) RecordCertificate(ctx context.Context, c Certificate) (recorded bool, err error) {
+	outcome, err := s.Certify(ctx, Certification{Certificate: c, Spend: Spend{Nonce: aip.Nonce{ID: rand.Text(), Expires: c.ExpiresAt}}})
+	return outcome.Stored, err
 }
 
 // Of two requests with one assertion, one counts. The result has the serial of each fresh one, and whether it is stored.

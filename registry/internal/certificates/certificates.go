@@ -99,10 +99,10 @@ func (s *Service) issue(ctx context.Context, a *store.Agent, spend *store.Spend,
 		return issued, err
 	}
 	// The commit point. A failure from here leaves the record of a certificate that nobody holds, which is harmless.
-	recorded, err := s.Store.RecordCertificate(ctx, store.Certification{Spend: *spend,
-		CountFrom: now.Add(-revocations.Margin), // as long as a CRL would list one
+	recorded, err := s.Store.Certify(ctx, store.Certification{Spend: *spend,
 		Certificate: store.Certificate{Serial: id.Serial.Bytes(), AgentID: a.ID, AgentKey: id.Key.Thumbprint(),
-			Revision: id.AIDRevision, Workload: id.Workload, SigningKey: ca.Serial, ExpiresAt: id.ExpiresAt}})
+			Revision: id.AIDRevision, Workload: id.Workload, SigningKey: ca.Serial, ExpiresAt: id.ExpiresAt,
+			CountFrom: now.Add(-revocations.Margin)}}) // as long as a CRL would list one
 	switch {
 	case err != nil:
 		return issued, err
