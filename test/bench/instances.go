@@ -56,6 +56,7 @@ func (s *subject) trustPlatform() {
 
 // join adds n instances of 50 workloads, each with a fresh key and its own identity token.
 func (s *subject) join(n int) load.Result {
+	defer s.label()
 	return s.b.load(s.URL, clients, http.StatusCreated, prepare(s.b, n, func(i int) ([]byte, error) {
 		key, err := jose.Generate(jose.Ed25519)
 		if err != nil {

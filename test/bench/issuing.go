@@ -24,11 +24,13 @@ func (b *bench) issuing() {
 	token.register(2000, clients)
 	software.call("POST", "/v1/ca", "", nil)
 
-	var latencies, logLags []float64
+	var latencies, logLags, labelling []float64
 	measurements := []func() float64{
 		func() float64 {
-			r := software.register(15_000, clients)
-			latencies, logLags = append(latencies, r.Latencies...), append(logLags, software.logLag())
+			r := software.sendRegistrations(15_000, clients)
+			latencies = append(latencies, r.Latencies...)
+			logLags = append(logLags, software.logLag())
+			labelling = append(labelling, software.label())
 			return r.PerSecond
 		},
 		func() float64 { return software.register(1500, 1).PerSecond },
@@ -51,6 +53,7 @@ func (b *bench) issuing() {
 	b.report("Registrations, software key, 64 clients", rates[0], best, "/s", atBest, reach{least: 5.5})
 	b.report("  their p99", percentile(latencies, 99), median(latencies), " ms", "median", reach{most: 5})
 	b.report("  until a checkpoint has them all, the slowest", slices.Max(logLags), 2000, " ms", "allowed", reach{most: 1})
+	b.report("  taken in by the search afterwards", median(labelling), rates[0], "/s", "registrations", reach{})
 	b.report("Registrations, 1 client", rates[1], rates[ours], "/s", "cfssl, 1 client", reach{least: 0.9})
 	b.report("Registrations, SoftHSM P-256", rates[2], best, "/s", atBest, reach{least: 2.5})
 	b.report("Tokens, each with its own assertion", rates[3], best, "/s", atBest, reach{least: 3})

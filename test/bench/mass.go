@@ -58,6 +58,7 @@ func (s *subject) revokeAll() float64 {
 	start := time.Now()
 	s.call("POST", "/v1/revoke", `{"type":"agents","registered_by":"admin"}`, &revoked)
 	took := time.Since(start).Seconds()
+	s.label()
 	if listed := s.b.count(s.database, `SELECT count(*) FROM revocations WHERE listed`); revoked.Count != int64(s.total) || listed != s.total {
 		s.b.Fatalf("of %d agents, %d are said to be revoked, and %d are listed", s.total, revoked.Count, listed)
 	}

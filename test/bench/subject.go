@@ -45,6 +45,24 @@ func (s *subject) bearer() string { return "Authorization: Bearer " + s.Admin }
 
 // register adds n agents, each with a fresh key and a random id, which is the harder case for the indexes.
 func (s *subject) register(n, clients int) load.Result {
+	defer s.label()
+	return s.sendRegistrations(n, clients)
+}
+
+// label has the search take in what it put off during a rush, and returns the rate of that.
+// Left to the background, that work would fall into the next measurement.
+func (s *subject) label() float64 {
+	const behind = `SELECT head.size - labelled.size FROM head, labelled`
+	events, start := s.b.count(s.database, behind), time.Now()
+	for s.b.count(s.database, behind) > 0 {
+		if _, _, err := s.try("GET", "/v1/agents?capability=none", "", nil); err != nil && !strings.Contains(err.Error(), "search_behind") {
+			s.b.check(err)
+		}
+	}
+	return float64(events) / time.Since(start).Seconds()
+}
+
+func (s *subject) sendRegistrations(n, clients int) load.Result {
 	agents := prepare(s.b, n, func(int) (a agent, err error) {
 		a.id = "agent-" + strings.ToLower(rand.Text()[:16])
 		if a.key, err = jose.Generate(jose.Ed25519); err != nil {
