@@ -77,6 +77,7 @@ type (
 		ListTag(ctx context.Context) (string, <-chan struct{}, error)
 		RevocationList(ctx context.Context, since int64) (*Document, error)
 		PackedRevocationList(ctx context.Context, since int64) (*Document, error)
+		FindRevocations(ctx context.Context, filter RevocationFilter, page api.Page) (found []FoundRevocation, next string, err error)
 		RecentRevocations(ctx context.Context, page api.Page) (entries []aip.Revocation, next string, err error)
 	}
 	keyMethods interface {
@@ -162,6 +163,8 @@ type (
 	Document = served.Document
 	// Error is a refusal that is fit to show to the caller.
 	Error = refusal.Error
+	// FoundRevocation is an entry of the list, with the agent beside a key's.
+	FoundRevocation = revocations.Found
 	// KeyDirectory is the keys of an agent that verify now.
 	KeyDirectory = tokens.KeyDirectory
 	// Kind is the category of an Error.
@@ -176,6 +179,8 @@ type (
 	Restoration = restore.Restoration
 	// Restored reports a Restore.
 	Restored = restore.Restored
+	// RevocationFilter selects entries of the list.
+	RevocationFilter = store.RevocationFilter
 	// TokenRequest holds the fields of a token request.
 	TokenRequest = tokens.TokenRequest
 	// TokenRevocation holds the fields of an agent's request to revoke a token.

@@ -8,19 +8,24 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/api"
 )
 
 // Append adds an event to the journal, giving it its time, salt and sequence number, which it returns.
 func (tx *Tx) Append(e api.Event) int64 {
-	e.Seq, e.Time, e.Salt = tx.Head.Size, tx.Now, newSalt()
+	e.Seq = tx.Head.Size
+	e.Time = tx.Now
+	e.Salt = newSalt() + e.Changes.Digest()
 	tx.Head.Size++
 	tx.events = append(tx.events, e)
 	return e.Seq
 }
 
+const saltSize = 16
+
 func newSalt() string {
-	var salt [16]byte
+	var salt [saltSize]byte
 	rand.Read(salt[:])
 	return hex.EncodeToString(salt[:])
 }
@@ -30,19 +35,35 @@ func (tx *Tx) writeEvents() {
 		return
 	}
 	text := func(field func(api.Event) string) []string { return column(tx.events, field) }
-	tx.write(`INSERT INTO journal (at, seq, type, subject, aid_hash, actor, address, reason, salt)
-		SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::text[], $5::text[], $6::text[], $7::text[], $8::text[], $9::text[])`,
+	tx.write(`INSERT INTO journal (at, seq, type, subject, aid_hash, actor, address, reason, salt, changes)
+		SELECT $1, * FROM unnest($2::bigint[], $3::text[], $4::text[], $5::text[], $6::text[], $7::text[], $8::text[], $9::text[], $10::text[])`,
 		tx.Now, column(tx.events, func(e api.Event) int64 { return e.Seq }),
 		text(func(e api.Event) string { return e.Type }), text(func(e api.Event) string { return e.Subject }),
 		text(func(e api.Event) string { return e.AIDHash }), text(func(e api.Event) string { return e.Actor }),
 		text(func(e api.Event) string { return e.Address }), text(func(e api.Event) string { return e.Reason }),
-		text(func(e api.Event) string { return e.Salt }))
+		text(func(e api.Event) string { return e.Salt }), text(changesOf))
 }
 
-const selectEvents = `SELECT seq, at, type, subject, aid_hash, actor, address, reason, salt FROM journal `
+func changesOf(e api.Event) string {
+	if e.Changes == nil {
+		return ""
+	}
+	text, _ := strictjson.Canonical(e.Changes) // they were just taken from two AIDs
+	return string(text)
+}
+
+const selectEvents = `SELECT seq, at, type, subject, aid_hash, actor, address, reason, salt, changes FROM journal `
 
 func scanEvent(row pgx.CollectableRow) (e api.Event, err error) {
-	err = row.Scan(&e.Seq, utc{&e.Time}, &e.Type, &e.Subject, &e.AIDHash, &e.Actor, &e.Address, &e.Reason, &e.Salt)
+	var changes []byte
+	err = row.Scan(&e.Seq, utc{&e.Time}, &e.Type, &e.Subject, &e.AIDHash, &e.Actor, &e.Address, &e.Reason, &e.Salt, &changes)
+	// A long salt shows that there were changes. Any that were erased or garbled read as none, which fails the log's audit.
+	if len(changes) > 0 || len(e.Salt) > 2*saltSize {
+		e.Changes = &api.Changes{}
+		if strictjson.Unmarshal(changes, e.Changes) != nil {
+			e.Changes = &api.Changes{}
+		}
+	}
 	return e, err
 }
 
@@ -65,6 +86,8 @@ func (s *Store) Events(ctx context.Context, f api.EventFilter, after int64, limi
 		q.where(true, "actor = ANY(?)", logins)
 	}
 	q.where(f.Type != "", "type = ?", f.Type)
+	q.where(f.Except != "", "type <> ?", f.Except)
+	q.where(f.From > 0, "seq >= ?", f.From)
 	q.where(!f.Since.IsZero(), "at >= ?", f.Since)
 	q.where(!f.Until.IsZero(), "at < ?", f.Until)
 	return planned(ctx, s, scanEvent, selectEvents+q.clause()+"ORDER BY seq "+order+" LIMIT $1", q.args...)

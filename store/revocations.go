@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -90,8 +91,38 @@ func (s *Store) Remembered(ctx context.Context, targets ...string) (*aip.Revocat
 
 // RecentRevocations returns listed entries, newest first, from those before the given one.
 func (s *Store) RecentRevocations(ctx context.Context, beforeVersion int64, beforeID string, limit int) ([]Revocation, error) {
-	return all(ctx, s.staff, scanRevocation, selectRevocations+`WHERE listed AND (version, id) < ($1, $2)
-		ORDER BY version DESC, id DESC LIMIT $3`, beforeVersion, beforeID, limit)
+	return s.FindRevocations(ctx, RevocationFilter{}, beforeVersion, beforeID, limit)
+}
+
+// RevocationFilter selects entries of the list. All that is set must match.
+type RevocationFilter struct {
+	List      aip.ListName
+	Workloads bool   // only the entries that revoke a workload
+	Search    string // a part of the target, of the reason, or of the id of a key's agent
+}
+
+// FindRevocations is RecentRevocations for those that match.
+func (s *Store) FindRevocations(ctx context.Context, f RevocationFilter, beforeVersion int64, beforeID string, limit int) ([]Revocation, error) {
+	q := search{conditions: []string{"listed AND (version, id) < ($1, $2)"}, args: []any{beforeVersion, beforeID, limit}}
+	q.where(f.List != "", "list = ?", string(f.List))
+	q.where(f.Workloads, "right(id, 2) = '@*' AND list = ?", string(aip.RevokedAgents))
+	if f.Search != "" { // an agent's id is stored in lower case, and other targets as they are
+		asTyped := q.param(containing(f.Search))
+		q.where(true, `(id LIKE ? OR id LIKE `+asTyped+` OR reason LIKE `+asTyped+`
+			OR (list = 'revoked_agent_keys' AND (SELECT agent FROM agent_keys WHERE thumbprint = id) LIKE ?))`, containing(strings.ToLower(f.Search)))
+	}
+	return planned(ctx, s, scanRevocation, selectRevocations+q.clause()+`ORDER BY version DESC, id DESC LIMIT $3`, q.args...)
+}
+
+// KeyOwners returns, by thumbprint, the ids of the agents that have or had these keys.
+func (s *Store) KeyOwners(ctx context.Context, thumbprints []string) (map[string]string, error) {
+	pairs, err := all(ctx, s.staff, pgx.RowTo[[2]string], `SELECT ARRAY[thumbprint, coalesce((SELECT agent_id FROM agents WHERE id = agent), agent)]
+		FROM agent_keys WHERE thumbprint = ANY($1)`, thumbprints)
+	owners := make(map[string]string, len(pairs))
+	for _, pair := range pairs {
+		owners[pair[0]] = pair[1]
+	}
+	return owners, err
 }
 
 // ListWorkDue reports whether an entry should leave the list, or an agent's old key join it.

@@ -182,7 +182,7 @@ func (d described) tourKeys() {
 func (d described) tourReads() {
 	const past = "2020-01-01T00:00:00Z"
 	for _, request := range []string{"/v1/agents?status=revoked&prefix=g&limit=1", "/v1/agents?operator=a&registered_by=admin&signing_key=c&expires_before=" + past,
-		"/v1/audit?agent=bot&order=asc&since=" + past, "/v1/audit?actor=local&type=b&until=" + past, "/v1/keys?limit=1", "/v1/keys?purpose=log",
+		"/v1/audit?agent=bot&order=asc&since=" + past, "/v1/audit?actor=local&type=b&except=c&from=1&until=" + past, "/v1/keys?limit=1", "/v1/keys?purpose=log",
 		"/v1/log/checkpoint?witness=w%2B00000000&quorum=1", "/v1/agents/{id}/proof?witness=w%2B00000000&quorum=1 bot", "/v1/agents/{id} bot", "/v1/agents/{id}/proof bot",
 		"/v1/log/tile/{path} 0/000.p/1", "/v1/log/tile/{path} 0%2F000.p%2F1", "/v1/log/tile/entries/{path} 000.p/1",
 		fmt.Sprint("/v1/revocations?since=", d.stats().ListVersion-1)} {

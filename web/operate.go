@@ -77,7 +77,7 @@ func (s *Server) audit(c *call) error {
 	q := c.query()
 	page, order := q.page(), q.text("order")
 	filter := api.EventFilter{Agent: q.text("agent"), Actor: q.text("actor"), Person: q.text("person"), Type: q.text("type"),
-		Since: q.time("since"), Until: q.time("until"), Oldest: order == "asc"}
+		Since: q.time("since"), Until: q.time("until"), Oldest: order == "asc", Except: q.text("except"), From: q.number("from")}
 	if order != "" && order != "asc" && order != "desc" {
 		q.fail("order must be asc or desc")
 	}

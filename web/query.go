@@ -67,6 +67,14 @@ func (q *query) flag(name string) bool {
 	return set
 }
 
+func (q *query) number(name string) int64 {
+	n, err := strconv.ParseInt(cmp.Or(q.text(name), "0"), 10, 64)
+	if err != nil || n < 0 {
+		q.fail("%s must be a whole number, from 0", name)
+	}
+	return n
+}
+
 func (q *query) page() api.Page {
 	limit, err := strconv.Atoi(cmp.Or(q.text("limit"), "100"))
 	if err != nil || limit < 1 || limit > 1000 {

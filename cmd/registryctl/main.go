@@ -33,7 +33,7 @@ type grammar struct {
 	AAP         aapCmd         `cmd:"" name:"aap" help:"Attest an agent by the Agent Attestation Protocol."`
 	Log         logCmd         `cmd:"" help:"Check the transparency log."`
 	Console     consoleCmd     `cmd:"" help:"Print a one-time link that signs a browser in to the console." example:"registryctl console\nregistryctl console --json"`
-	Audit       auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json"`
+	Audit       auditCmd       `cmd:"" help:"Show who did what." example:"registryctl audit --agent billing-bot\nregistryctl audit --since 24h --limit 0 --json\nregistryctl audit --follow --state trail.state >> trail.jsonl"`
 	Status      statusCmd      `cmd:"" help:"Show the registry's health and counts." example:"registryctl status"`
 	Completion  cli.Completion `cmd:"" help:"Print a shell's completion script." example:"source <(registryctl completion bash)\nregistryctl completion fish | source"`
 }

@@ -3,8 +3,10 @@ package api
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"encoding/json"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/agentroot/agentroot/internal/strictjson"
@@ -20,6 +22,28 @@ type Event struct {
 	Details
 	// Person is who held the actor, if that was a login. It is looked up, and is not in the log: the event that made the login is.
 	Person *Person `json:"person,omitzero"`
+	// Changes are a correction's. They are as private as Details, whose Salt ends in their Digest.
+	Changes *Changes `json:"changes,omitzero"`
+}
+
+// Changes are the members of an AID that a correction changed.
+type Changes []Change
+
+// Change holds a member's value before and after. An absent one is null.
+type Change struct {
+	Member string          `json:"member"`
+	Old    json.RawMessage `json:"old"`
+	New    json.RawMessage `json:"new"`
+}
+
+// Digest returns the hex SHA-256 of the changes' RFC 8785 form, or nothing for nil.
+func (c *Changes) Digest() string {
+	if c == nil {
+		return ""
+	}
+	canonical, _ := strictjson.Canonical(c) // if they are not JSON, the digest is none that the log has
+	sum := sha256.Sum256(canonical)
+	return hex.EncodeToString(sum[:])
 }
 
 // Details are the private part of an event. The log holds only their hash.
@@ -42,6 +66,9 @@ type Leaf struct {
 
 // Leaf returns the event's leaf. The log is append-only, so this format is final.
 func (e Event) Leaf() ([]byte, error) {
+	if digest := e.Changes.Digest(); !strings.HasSuffix(e.Salt, digest) {
+		e.Salt += digest // the changes were edited, so the leaf must differ from the one in the log
+	}
 	// Both types declare their members in canonical order, so marshalling them gives RFC 8785.
 	details, err := strictjson.Marshal(e.Details)
 	if err != nil {
@@ -58,6 +85,8 @@ type EventFilter struct {
 	Actor  string    // actor
 	Person string    // person: a subject, or a verified e-mail address
 	Type   string    // type
+	Except string    // except: a type to leave out
+	From   int64     // from: the lowest Seq
 	Since  time.Time // since
 	Until  time.Time // until
 	Oldest bool      // order=asc; the default is the newest first

@@ -77,6 +77,7 @@ func TestWorkloadsFoldTheirInstances(t *testing.T) {
 		t.Error("a revoked workload joined")
 	}
 	s.wantStatus(lone, api.AgentActive)
+	b.get("/console/revocations?kind=workloads").want(200, ">ci.web<").lacks("ci.web@")
 	b.get("/console/rules").click(`id="delete-ci"`).confirm().want(200, "The rule is deleted", lone).click(`id="suspend-all"`).want(200, lone)
 	must(s.api.AllowWorkload(t.Context(), "ci.web", ""))
 	s.Advance(2 * time.Hour)

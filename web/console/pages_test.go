@@ -28,6 +28,7 @@ func TestPeoplesTextStaysText(t *testing.T) {
 	must(s.database().Exec(t.Context(), `UPDATE revocations SET target = $1`, markup+"\u202e")) // the first release took any word
 	must(s.api.RevokeKey(t.Context(), api.RevokeKey{Kid: s.kids("token", "pending")[0], Reason: hostile}))
 	b := s.signIn(s.credential(api.Grant{Name: hostile, Role: api.RoleAdmin}).Secret)
+	must(s.api.CorrectAgent(t.Context(), "bot", api.Correction{Description: new(hostile + "2"), Metadata: []byte(`{}`)}))
 	b.post("/console/agents/bot/suspend", "reason", hostile).want(200)
 	for _, path := range []string{"", "agents", "agents/bot", "agents/bot/reinstate", "keys", "revocations", "audit", "credentials",
 		"bulk/revoke?search=" + url.QueryEscape(hostile), "agents/" + url.PathEscape(hostile)} {
@@ -58,6 +59,7 @@ func TestBadAddressesGetAPageWithTheRemedy(t *testing.T) {
 		{"agents/nobody", 404, "<code>registryctl agents list</code>"}, {"agents/nobody/revoke", 404, "No agent"}, {"keys/nothing/rotate", 404, "No signing key"},
 		{"agents/%00", 400, "UTF-8"}, {"agents?prefix=%00", 400, "UTF-8"}, {"audit?actor=%ff", 400, "UTF-8"}, {"agents?prefix=%", 400, "percent-encoded"},
 		{"agents?status=odd", 400, "must be active"}, {"audit?until=soon", 400, "<code>until</code> must be a date"}, {"revocations?cursor=x", 400, "Cursor"},
+		{"revocations?kind=x", 400, "not a kind"}, {"workloads?cursor=%25", 400, "Cursor"}, {"workloads/a/allow", 409, "not revoked"},
 	} {
 		b.get("/console/"+c.path).want(c.status, c.text, "· request <code>")
 	}
@@ -102,16 +104,23 @@ func TestEmptyStatesCountsSearchAndPaging(t *testing.T) {
 
 func TestAnEditedDatabaseFailsTheProof(t *testing.T) {
 	s := newSite(t)
-	for _, id := range []string{"entry", "aid", "junk"} {
+	for _, id := range []string{"entry", "aid", "junk", "reworded", "erased"} {
 		s.register(id, aip.Description{Name: "honest"})
 	}
+	for _, id := range []string{"reworded", "erased"} {
+		must(s.api.CorrectAgent(t.Context(), id, api.Correction{Name: new("sly")}))
+	}
 	b := s.signIn(s.Admin)
-	b.get("/console/agents/junk").want(200, ">included<")
+	b.get("/console/agents/erased").want(200, ">included<")
 	must(s.database().Exec(t.Context(), `SET session_replication_role = replica;
 		UPDATE journal SET address = 'elsewhere' WHERE subject = 'entry';
+		UPDATE journal SET changes = replace(changes, 'sly', 'shy') WHERE subject = 'reworded';
+		UPDATE journal SET changes = '' WHERE subject = 'erased';
 		UPDATE agents SET aid = convert_to(replace(convert_from(aid, 'UTF8'), 'honest', 'edited'), 'UTF8') WHERE id = 'aid';
 		UPDATE agents SET aid = 'junk' WHERE id = 'junk'`))
-	b.get("/console/agents/entry").want(200, "does not lead from entry").lacks(">included<")
+	for _, id := range []string{"entry", "reworded", "erased"} {
+		b.get("/console/agents/"+id).want(200, "does not lead from entry").lacks(">included<")
+	}
 	b.get("/console/agents/aid").want(200, "does not record this AID").lacks(">included<")
 	b.get("/console/agents").want(200, ">junk</a>")
 	b.get("/console/agents/junk").want(200, "unreadable").lacks(">included<", "nothing to prove").click(`id="revoke"`).confirm().want(200, "is revoked")

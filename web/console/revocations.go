@@ -1,40 +1,69 @@
 package console
 
 import (
+	"slices"
+
 	"github.com/agentroot/agentroot/protocol/aip"
-	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/registry"
 )
 
-var kinds = map[aip.ListName]string{
-	aip.RevokedAgents: "Agent", aip.RevokedTokens: "Token", aip.RevokedSessions: "Session", aip.RevokedAgentKeys: "Agent key",
-	aip.RevokedKeys: "Signing key", aip.RevokedDelegations: "Delegation", aip.RevokedUsers: "User", aip.SupersededAIDs: "Older AIDs",
+// A kind of entry is a list, or workloads, whose entries are among the agents'.
+type kind struct {
+	List aip.ListName
+	Name string
+}
+
+const workloadEntries = "workloads"
+
+var kinds = []kind{
+	{aip.RevokedAgents, "Agent"}, {workloadEntries, "Workload"}, {aip.RevokedAgentKeys, "Agent key"}, {aip.SupersededAIDs, "Older AIDs"},
+	{aip.RevokedTokens, "Token"}, {aip.RevokedSessions, "Session"}, {aip.RevokedDelegations, "Delegation"}, {aip.RevokedUsers, "User"},
+	{aip.RevokedKeys, "Signing key"},
+}
+
+func kindName(list aip.ListName) string {
+	if i := slices.IndexFunc(kinds, func(k kind) bool { return k.List == list }); i >= 0 {
+		return kinds[i].Name
+	}
+	return ""
 }
 
 type revocationsView struct {
-	Entries []revocationView
-	Next    string
-	Stats   api.Stats
+	Entries  []revocationView
+	Next     string
+	Version  int64
+	Kinds    []kind
+	Filtered bool
 }
 
 type revocationView struct {
-	aip.Revocation
-	Kind    string
-	OfAgent bool
+	registry.FoundRevocation
+	Kind string
 }
 
 func (c *Console) revocations(r *Request) error {
-	entries, next, err := c.registry.RecentRevocations(r.ctx(), r.page())
+	filter := registry.RevocationFilter{Search: r.value("search")}
+	switch list := aip.ListName(r.value("kind")); {
+	case list == workloadEntries:
+		filter.Workloads = true
+	case list == "" || kindName(list) != "":
+		filter.List = list
+	default:
+		return refuse(registry.Invalid, "invalid_request", "`kind` is not a kind of entry: choose one in the form")
+	}
+	entries, next, err := c.registry.FindRevocations(r.ctx(), filter, r.page())
 	if err != nil {
 		return err
 	}
-	v := revocationsView{Next: next}
-	if v.Stats, err = c.registry.Stats(r.ctx()); err != nil {
+	stats, err := c.registry.Stats(r.ctx())
+	if err != nil {
 		return err
 	}
+	v := revocationsView{Next: next, Version: stats.ListVersion, Kinds: kinds, Filtered: filter != registry.RevocationFilter{}}
 	for _, e := range entries {
-		view := revocationView{Revocation: e, Kind: kinds[e.List], OfAgent: e.List == aip.RevokedAgents || e.List == aip.SupersededAIDs}
+		view := revocationView{FoundRevocation: e, Kind: kindName(e.List)}
 		if e.Workload() != "" {
-			view.Kind = "Workload"
+			view.Kind = kindName(workloadEntries)
 		}
 		v.Entries = append(v.Entries, view)
 	}

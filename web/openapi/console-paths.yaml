@@ -90,7 +90,9 @@
   /console/keys:
     get: {<<: *page, operationId: showKeys, summary: Show the signing keys, parameters: [*cursor]}
   /console/revocations:
-    get: {<<: *page, operationId: showRevocations, summary: Show revocations, parameters: [*cursor]}
+    get: {<<: *page, operationId: showRevocations, summary: Show revocations, parameters: [*cursor,
+      {name: search, in: query, schema: *text, description: "A part of the target, the reason, or the id of a key's agent."},
+      {name: kind, in: query, schema: *text, description: "A list's name, or `workloads`."}]}
   /console/audit:
     get:
       <<: *page

@@ -78,6 +78,8 @@ paths:
         - {name: actor, in: query, schema: *text, description: "Who made the change: a credential's id or unique name, `agent:ID`, `user:REF`, `rule:NAME`, `local` or `registry`."}
         - &byPerson {name: person, in: query, schema: *text, description: "The verified e-mail address or the subject of someone who signed in. It covers all their logins."}
         - {name: type, in: query, schema: *text, description: "Such as `agent.registered`."}
+        - {name: except, in: query, schema: *text, description: "A type to leave out."}
+        - {name: from, in: query, schema: {type: integer, minimum: 0}, description: "The lowest `seq`. Numbers have no gaps, and follow the order of commits."}
         - {name: since, in: query, schema: *time, description: "The start of the period."}
         - {name: until, in: query, schema: *time, description: "Its end."}
         - {name: order, in: query, schema: {type: string, enum: [asc, desc]}, description: "The newest first, unless `asc`."}

@@ -441,7 +441,11 @@ components:
               address: *text
               reason: *text
               person: *person
-              salt: {type: string, description: "Of the hash that stands for the actor, address and reason in the log."}
+              salt: {type: string, description: "Of the hash that stands for the actor, address and reason in the log. It ends in the SHA-256 of any `changes`."}
+              changes:
+                description: What a correction changed. An absent member is null.
+                type: array
+                items: {type: object, required: [member, old, new], properties: {member: *text, old: &anyValue {nullable: true}, new: *anyValue}}
     LogKeys:
       type: object
       required: [active, handovers]

@@ -7,7 +7,6 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
-	"github.com/agentroot/agentroot/registry/internal/input"
 	"github.com/agentroot/agentroot/registry/internal/journal"
 	"github.com/agentroot/agentroot/registry/internal/keyring"
 	"github.com/agentroot/agentroot/registry/internal/refusal"
@@ -146,47 +145,4 @@ func (s *Service) Renew(ctx context.Context, actor journal.Actor, id string) (ap
 func (s *Service) extend(aid *aip.AID, a *store.Agent) error {
 	aid.ExpiresAt = aid.IssuedAt.Add(s.life(a.TTL))
 	return nil
-}
-
-// Correct changes an agent's description or capabilities. The AID keeps its expiry; older ones, and their tokens, are superseded.
-func (s *Service) Correct(ctx context.Context, actor journal.Actor, id string, req api.Correction) (api.Agent, error) {
-	if err := input.Text("reason", req.Reason, 256); err != nil {
-		return api.Agent{}, err
-	}
-	if req.Capabilities == nil && req.Metadata == nil && cmp.Or(req.Name, req.Description, req.Operator, req.ControlType) == nil {
-		return api.Agent{}, refusal.Invalidf("nothing to change: give capabilities, name, description, operator, control_type or metadata")
-	}
-	return s.reissue(ctx, actor, id, func(a *store.Agent) (*reissue, error) {
-		return &reissue{
-			event: actor.Event(journal.EventAgentCorrected, a.ID, req.Reason),
-			edit:  func(aid *aip.AID) error { return cmp.Or(correct(aid, req), checkCorrection(actor, aid)) },
-			also:  func(tx *store.Tx) error { return supersede(tx, actor, a) },
-		}, MayIssue(a, s.Clock.Now(), api.AgentSuspended, api.AgentExpired) // an older AID may outlast the current one
-	})
-}
-
-// supersede ends every AID of a but the current one, and their tokens.
-func supersede(tx *store.Tx, actor journal.Actor, a *store.Agent) error {
-	entry, err := agentEntry(tx, actor, aip.SupersededAIDs, a, "superseded")
-	entry.BelowRevision = a.Revision
-	tx.SaveRevocations(entry)
-	return err
-}
-
-func correct(aid *aip.AID, req api.Correction) (err error) {
-	for field, value := range map[*string]*string{&aid.Name: req.Name, &aid.Summary: req.Description,
-		&aid.Operator: req.Operator, &aid.ControlType: req.ControlType} {
-		if value != nil {
-			*field = *value
-		}
-	}
-	if req.Metadata != nil {
-		aid.Metadata = req.Metadata
-	}
-	if req.Capabilities != nil {
-		if aid.Capabilities, err = input.Capabilities(*req.Capabilities); err != nil {
-			return err
-		}
-	}
-	return input.Description(&aid.Description)
 }

@@ -28,8 +28,8 @@ type seen struct {
 	origin string     // the log's name, which a restore changes
 }
 
-// Every line of one origin has the same length, so that one write replaces it.
-const seenFormat = "%19d %19d %19d %19d %32s %q\n"
+// Every line of one origin has the same length, so that one write replaces it. A correction has the longest salt.
+const seenFormat = "%19d %19d %19d %19d %96s %q\n"
 
 // Remember refuses a database that lacks what this replica served before it was stopped, and keeps the file at path
 // up to date from now on. Call it once, after Start.

@@ -3,14 +3,11 @@ package revocations
 import (
 	"context"
 	"errors"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry/internal/clock"
-	"github.com/agentroot/agentroot/registry/internal/input"
 	"github.com/agentroot/agentroot/registry/internal/journal"
 	"github.com/agentroot/agentroot/store"
 )
@@ -80,22 +77,4 @@ func (l *List) Record(ctx context.Context, queue journal.Queue, actor journal.Ac
 	}
 	result.Published = l.Published(ctx, result.Version)
 	return result, nil
-}
-
-// RecentRevocations pages through the list, newest first.
-func (l *List) RecentRevocations(ctx context.Context, page api.Page) (entries []aip.Revocation, next string, err error) {
-	version, id := int64(1<<63-1), ""
-	if page.Cursor != "" {
-		var number string
-		number, id, _ = strings.Cut(page.Cursor, ".")
-		if version, err = strconv.ParseInt(number, 10, 64); err != nil {
-			return nil, "", input.ErrCursor
-		}
-	}
-	rows, err := l.Store.RecentRevocations(ctx, version, id, page.Limit+1)
-	rows, next = input.CutPage(rows, page, func(row store.Revocation) string { return strconv.FormatInt(row.Version, 10) + "." + row.Fold().ID })
-	for _, row := range rows {
-		entries = append(entries, row.Revocation)
-	}
-	return entries, next, err
 }

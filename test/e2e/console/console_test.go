@@ -174,7 +174,8 @@ func TestOnAPhoneWithoutJavaScriptAsLocalhost(t *testing.T) {
 	b.click("#suspend")
 	b.click("#confirm")
 	b.sees("#status", "suspended")
-	for _, path := range []string{"", "agents", "agents/odd-bot", "agents/" + long, "agents/" + long + "/revoke", "keys", "revocations", "audit"} {
+	for _, path := range []string{"", "agents", "agents/odd-bot", "agents/" + long, "agents/" + long + "/revoke", "keys", "revocations", "audit",
+		"bulk/revoke?search=" + long} {
 		b.open(console + path)
 		if width := evaluate[int](b, "document.documentElement.scrollWidth"); width > 360 {
 			t.Errorf("%s is %d pixels wide", path, width)

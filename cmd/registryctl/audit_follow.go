@@ -1,0 +1,170 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/agentroot/agentroot/internal/cli"
+	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/internal/textfile"
+	"github.com/agentroot/agentroot/internal/timing"
+	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/sdk/client"
+)
+
+// saveEvery bounds the events that are written again after a crash.
+const saveEvery = 1000
+
+// A bookmark is the last event that was written, and the content of --state.
+type bookmark struct {
+	Seq  int64     `json:"seq"`
+	Time time.Time `json:"time"`
+	// Salt is random, so it tells this event from the one that has its number after a restore, or in another registry.
+	Salt string `json:"salt"`
+}
+
+// A follower writes events in order, and none twice while it runs.
+type follower struct {
+	c           *connection
+	filter      api.EventFilter
+	state       string   // the file, if there is one
+	last, saved bookmark // zero before the first event
+	written     uint
+	limit       uint // zero for none
+}
+
+// An outage is a failure to read that passes by itself.
+type outage struct{ error }
+
+func (f *auditCmd) follow(ctx context.Context, c *connection, filter api.EventFilter) (err error) {
+	filter.Oldest = true
+	w := &follower{c: c, filter: filter, state: f.State, limit: *cmp.Or(f.Limit, new(uint))}
+	if w.saved, err = readBookmark(f.State); err != nil {
+		return err
+	}
+	w.last = w.saved
+	if w.last.Salt != "" { // or --since 1h would skip what happened during a longer stop
+		w.filter.Since = time.Time{}
+	}
+	for away := false; ; {
+		readErr := w.catchUp(ctx)
+		if err := w.save(); err != nil {
+			return err
+		}
+		_, down := errors.AsType[outage](readErr)
+		switch {
+		case !f.Follow || w.full():
+			return readErr
+		case readErr != nil && !down:
+			return readErr
+		case down && !away && ctx.Err() == nil:
+			note("The registry cannot answer, so this waits for it: %s", readErr)
+		case away && !down:
+			note("The registry answers again.")
+		}
+		away = down
+		if !timing.Pause(ctx, time.Second) {
+			return nil
+		}
+	}
+}
+
+func (w *follower) full() bool { return w.limit > 0 && w.written == w.limit }
+
+// catchUp writes the events that the journal has now. Their numbers follow commit order, so none can appear behind it.
+func (w *follower) catchUp(ctx context.Context) error {
+	filter := w.filter
+	if w.last.Salt != "" {
+		if err := w.checkHistory(ctx); err != nil {
+			return err
+		}
+		filter.From = w.last.Seq + 1
+	}
+	for e, err := range w.c.Events(ctx, filter) {
+		if err != nil {
+			return asOutage(err)
+		}
+		if err := printJSONLine(e); err != nil {
+			return err
+		}
+		w.last = bookmark{Seq: e.Seq, Time: e.Time, Salt: e.Salt}
+		w.written++
+		if w.full() {
+			return nil
+		}
+		if w.written%saveEvery == 0 {
+			if err := w.save(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// checkHistory refuses to go on by number in a journal that was rewound, which would skip events without a sign.
+func (w *follower) checkHistory(ctx context.Context) error {
+	for e, err := range w.c.Events(ctx, api.EventFilter{From: w.last.Seq, Oldest: true}) {
+		if err != nil {
+			return asOutage(err)
+		}
+		if e.Salt == w.last.Salt {
+			return nil
+		}
+		break
+	}
+	return fmt.Errorf("this journal does not hold event %d as it was written, so it was restored, or is another registry's: "+
+		"remove any --state file, and start again with --since %s", w.last.Seq, stamp(w.last.Time.Add(-time.Minute))) // clocks may differ
+}
+
+func asOutage(err error) error {
+	if client.IsOutage(err) {
+		return outage{err}
+	}
+	return err
+}
+
+func (o outage) Unwrap() error { return o.error }
+
+// save comes after the events are out. So a crash repeats some, and loses none.
+func (w *follower) save() error {
+	if w.state == "" || w.last == w.saved {
+		return nil
+	}
+	if info, err := os.Stdout.Stat(); err == nil && info.Mode().IsRegular() {
+		if err := os.Stdout.Sync(); err != nil {
+			return err
+		}
+	}
+	text, err := strictjson.Marshal(w.last)
+	if err == nil {
+		err = textfile.Replace(w.state, append(text, '\n'), 0o600)
+	}
+	if err == nil {
+		w.saved = w.last
+	}
+	return err
+}
+
+func readBookmark(path string) (b bookmark, err error) {
+	if path == "" {
+		return b, nil
+	}
+	if path == "-" {
+		return b, cli.Usagef("--state takes a file's name, since it is also written")
+	}
+	text, err := textfile.Read(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return b, nil
+	} else if err != nil {
+		return b, err
+	}
+	if strictjson.Unmarshal(text, &b) != nil || b.Salt == "" || b.Seq < 0 {
+		return b, fmt.Errorf("%q is damaged, or is not from \"audit --state\": remove it, and say with --from where to go on", path)
+	}
+	return b, nil
+}
