@@ -73,11 +73,12 @@ func (f *stateFile) write(s *state, list *aip.List) error {
 }
 
 // writeWhole spreads a long list over many lines, so that neither saving nor loading holds all of its text.
+// Only the last has the keys, so a copy that is cut short cannot be loaded, and pass for the whole list.
 func (f *stateFile) writeWhole(w io.Writer, s *state) error {
 	f.room = minAppended
 	list, count := &aip.List{Version: s.version}, 0
-	flush := func() error {
-		line, err := f.encode(s, list)
+	flush := func(with *state) error {
+		line, err := f.encode(with, list)
 		if err == nil {
 			_, err = w.Write(line)
 		}
@@ -91,11 +92,11 @@ func (f *stateFile) writeWhole(w io.Writer, s *state) error {
 		if count%entriesPerLine != 0 {
 			continue
 		}
-		if err := flush(); err != nil {
+		if err := flush(&state{}); err != nil {
 			return err
 		}
 	}
-	return flush()
+	return flush(s)
 }
 
 func (f *stateFile) encode(s *state, list *aip.List) ([]byte, error) {
@@ -159,8 +160,8 @@ func (f *stateFile) load() (*state, error) {
 		revocations.Apply(list)
 		last = change
 	}
-	if last == nil {
-		return nil, errors.New("it has no whole line")
+	if last == nil || last.Signer == "" {
+		return nil, errors.New("it ends before its list does")
 	}
 	keys, err := aip.ParseKeySet(last.JWKS)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -135,6 +136,23 @@ func TestDamagedStateFile(t *testing.T) {
 			}
 		}
 	})
+}
+
+// A verifier that took a part of its list for the whole would ask only for later changes, and never hear of the rest.
+func TestALongStateFileIsTakenWholeOrNotAtAll(t *testing.T) {
+	v := offline(fullList(1))
+	saved, file := v.held.Load(), &stateFile{path: filepath.Join(t.TempDir(), "state")}
+	for i := range entriesPerLine + 1 {
+		saved.Revocations.Put(entry(aip.RevokedAgents, strconv.Itoa(i)))
+	}
+	must(0, file.save(saved, nil))
+	if got := must(file.load()).Revocations.Len(); got != entriesPerLine+1 {
+		t.Errorf("%d entries came back", got)
+	}
+	must(0, os.Truncate(file.path, must(os.Stat(file.path)).Size()-1))
+	if loaded, err := file.load(); err == nil {
+		t.Errorf("cut short, it gives %d entries as version %d", loaded.Revocations.Len(), loaded.version)
+	}
 }
 
 func TestStateFileThatWasRemovedComesBack(t *testing.T) {
