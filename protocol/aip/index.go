@@ -26,7 +26,10 @@ type detail struct {
 	revokedAt     time.Time
 	reason        string
 	belowRevision int64
-	id            *EntryID // nil where the key is the id
+	userRef       string
+	// The id is its key with start in place of the first cut bytes. So Bot-1 and Bot-2 can share a detail.
+	start string
+	cut   int
 }
 
 func (id EntryID) key() string {
@@ -37,11 +40,11 @@ func (id EntryID) key() string {
 }
 
 func (d *detail) entry(list ListName, key string) Revocation {
-	r := Revocation{EntryID: EntryID{List: list, ID: key}, RevokedAt: d.revokedAt, Reason: d.reason, BelowRevision: d.belowRevision}
-	if d.id != nil {
-		r.EntryID = *d.id
+	id := EntryID{List: list, ID: d.start + key[d.cut:], UserRef: d.userRef}
+	if d.userRef != "" {
+		id.ID = key[:len(key)-len(d.userRef)-1]
 	}
-	return r
+	return Revocation{EntryID: id, RevokedAt: d.revokedAt, Reason: d.reason, BelowRevision: d.belowRevision}
 }
 
 func (x index) find(id EntryID) (Revocation, bool) {
@@ -88,9 +91,14 @@ func (s *Revocations) put(r Revocation) {
 	if s.entries[r.List] == nil {
 		s.entries[r.List] = map[string]*detail{}
 	}
-	key, d := r.key(), detail{revokedAt: r.RevokedAt, reason: r.Reason, belowRevision: r.BelowRevision}
-	if key != r.ID {
-		d.id = new(r.EntryID)
+	key, d := r.key(), detail{revokedAt: r.RevokedAt, reason: r.Reason, belowRevision: r.BelowRevision, userRef: r.UserRef}
+	if r.UserRef == "" && key != r.ID {
+		d.start = r.ID
+		d.cut = len(key)
+		for d.cut > 0 && strings.HasSuffix(d.start, key[d.cut-1:d.cut]) {
+			d.start = d.start[:len(d.start)-1]
+			d.cut--
+		}
 	}
 	s.entries[r.List][key] = s.share(d)
 }

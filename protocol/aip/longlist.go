@@ -22,6 +22,15 @@ import (
 // shortList is the size up to which a document is read whole first, so that its members may be in any order.
 const shortList = 1 << 20
 
+// maxText bounds what is held as text before any signature is checked: one entry, and all that is outside the arrays.
+// It has room for the removals of the longest delta.
+const maxText = 128 << 20
+
+var (
+	errTooMuchText = errors.New("it has too much that is no entry")
+	errOutOfOrder  = errors.New("its members are not in the order in which the registry serves them: pass it on unchanged")
+)
+
 func arrayCalled(name string) (array, bool) {
 	i := slices.IndexFunc(arrays, func(a array) bool { return string(a.name) == name })
 	if i < 0 {
@@ -104,10 +113,17 @@ type UncheckedList struct {
 }
 
 // ReadList reads a signed document into an index. A long one may be indented, but must have its members in the order
-// in which they were served. A refusal is an *Error; any other error is r's.
+// in which they were served, unless r is a *bytes.Reader. A refusal is an *Error; any other error is r's.
 func ReadList(r io.Reader) (*UncheckedList, error) {
+	var again bytes.Reader
+	if held, ok := r.(*bytes.Reader); ok {
+		again = *held
+	}
 	source := &failingReader{Reader: r}
-	u, err := readList(source)
+	u, err := readList(source, shortList)
+	if errors.Is(err, errOutOfOrder) && again.Len() > 0 {
+		u, err = readList(&again, again.Size()+1)
+	}
 	switch {
 	case source.err != nil:
 		return nil, source.err
@@ -131,20 +147,26 @@ func (r *failingReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func readList(r io.Reader) (*UncheckedList, error) {
-	start, err := io.ReadAll(io.LimitReader(r, shortList))
-	if err == nil && len(start) < shortList {
+// readList puts the members of a document in order first, if it has fewer than short bytes.
+func readList(r io.Reader, short int64) (*UncheckedList, error) {
+	start, err := io.ReadAll(io.LimitReader(r, short))
+	if err == nil && int64(len(start)) < short {
 		start, err = strictjson.Canonicalize(start)
 		r = bytes.NewReader(nil)
 	}
 	if err != nil {
 		return nil, err
 	}
-	in := &listReader{entries: &Revocations{}, rest: map[string]jsontext.Value{},
-		dec: jsontext.NewDecoder(io.MultiReader(bytes.NewReader(bytes.TrimPrefix(start, []byte("\ufeff"))), r))}
-	digest := sha256.New()
-	in.canonical = bufio.NewWriter(digest)
-	if err := in.document(); err != nil {
+	return streamList(io.MultiReader(bytes.NewReader(bytes.TrimPrefix(start, []byte("\ufeff"))), r), maxText)
+}
+
+func streamList(r io.Reader, room int64) (*UncheckedList, error) {
+	digest, text := sha256.New(), &io.LimitedReader{R: r, N: room}
+	in := &listReader{text: text, dec: jsontext.NewDecoder(text), canonical: bufio.NewWriter(digest),
+		entries: &Revocations{}, rest: map[string]jsontext.Value{}}
+	if err := in.document(); text.N == 0 {
+		return nil, errTooMuchText
+	} else if err != nil {
 		return nil, err
 	}
 	_ = in.canonical.Flush() // a hash cannot fail
@@ -158,6 +180,7 @@ func readList(r io.Reader) (*UncheckedList, error) {
 
 // A listReader indexes the entries of a document, and passes on the bytes that its signature covers.
 type listReader struct {
+	text      *io.LimitedReader // dec's source; an entry that is indexed gives its room back
 	dec       *jsontext.Decoder
 	canonical *bufio.Writer
 	entries   *Revocations
@@ -171,13 +194,17 @@ func (in *listReader) document() error {
 		return errors.New("the JSON must be an object")
 	}
 	in.canonical.WriteByte('{')
-	for separator := ""; in.dec.PeekKind() == '"'; {
+	for separator, last := "", ""; in.dec.PeekKind() == '"'; {
 		token, err := in.dec.ReadToken()
 		if err != nil {
 			return err
 		}
 		name := token.String()
 		if name != "signature" {
+			if name < last {
+				return errOutOfOrder
+			}
+			last = name
 			quoted, _ := jsontext.AppendQuote(nil, name) // the decoder has checked its UTF-8
 			in.canonical.WriteString(separator + string(quoted) + ":")
 			separator = ","
@@ -232,9 +259,11 @@ func (in *listReader) array(a array) error {
 	_, id := a.locate(&Entries{}, &entry)
 	in.canonical.WriteByte('[')
 	for separator := ""; in.dec.PeekKind() != ']'; separator = "," {
+		start := in.dec.InputOffset()
 		if err := in.value(&value); err != nil {
 			return err
 		}
+		in.text.N += in.dec.InputOffset() - start
 		entry = Entry{}
 		if err := json.Unmarshal(value, &entry); err != nil {
 			return err

@@ -76,12 +76,17 @@ func TestALongListIsReadStrictly(t *testing.T) {
 	if len(long) <= shortList {
 		t.Fatal("it is short")
 	}
+	reordered := edited(edited(long, `"issuer":"example.com",`, ""), `"version"`, `"issuer":"example.com","version"`)
+	if _, err := ReadList(bytes.NewBuffer(reordered)); !errors.Is(err, SignatureInvalid) || !strings.Contains(err.Error(), "order") {
+		t.Errorf("a stream in another order: %v", err)
+	}
 	for name, c := range map[string]struct {
 		document []byte
 		want     error
 	}{
 		"indented, with a mark": {append([]byte("\ufeff"), must(strictjson.Indent(json.RawMessage(long)))...), nil},
 		"another escape":        {edited(long, "<", `\u003c`), nil},
+		"another order":         {reordered, nil},
 		"the last entry":        {edited(long, `"Id-3999"`, `"Id-4000"`), SignatureInvalid},
 		"an array repeated":     {edited(long, `"version"`, `"revoked_agents":[],"version"`), SignatureInvalid},
 		"a member added":        {edited(long, `"version"`, `"since":0,"version"`), SignatureInvalid},
@@ -96,6 +101,28 @@ func TestALongListIsReadStrictly(t *testing.T) {
 		if _, err := ReadList(io.MultiReader(bytes.NewReader(long[:after]), iotest.ErrReader(broken))); !errors.Is(err, broken) {
 			t.Errorf("after %d bytes: got %v", after, err)
 		}
+	}
+}
+
+// The signature comes last, so whoever can alter an answer decides what is read. Compressed, gigabytes of it are small.
+func TestOnlyEntriesMayGoOnAndOn(t *testing.T) {
+	const room = 64 << 10
+	filler := strings.Repeat(" ", 2*room)
+	var members strings.Builder
+	for i := range room {
+		fmt.Fprintf(&members, `"m%05d":0,`, i)
+	}
+	for name, text := range map[string]string{
+		"blanks": "{" + filler, "a name": `{"` + filler, "a member": `{"issuer":"` + filler, "members": "{" + members.String(),
+		"an entry": `{"revoked_agents":[{"reason":"` + filler, "after the end": "{}" + filler,
+	} {
+		source := strings.NewReader(text)
+		if _, err := streamList(source, room); !errors.Is(err, errTooMuchText) || source.Len() < room {
+			t.Errorf("%s: got %v, with %d bytes left", name, err, source.Len())
+		}
+	}
+	if _, err := streamList(bytes.NewReader(signedTo(sampleList(nil), manyEntries(1000))), room); err != nil {
+		t.Error(err)
 	}
 }
 

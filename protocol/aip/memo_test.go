@@ -32,6 +32,8 @@ func TestARememberedTokenIsCheckedLikeAnyOther(t *testing.T) {
 	kid := tokenKey.Public.Thumbprint()
 	retired := trusting()
 	delete(retired.Keys, kid)
+	replaced := trusting()
+	replaced.Keys[kid] = SigningKey{Public: fixedKey(P256, 9).Public, Purpose: PurposeToken, Status: StatusActive}
 	for name, c := range map[string]struct {
 		trust   Trust
 		compact string
@@ -43,6 +45,7 @@ func TestARememberedTokenIsCheckedLikeAnyOther(t *testing.T) {
 		"its person":       {trusting(revoked(RevokedUsers, "u")), compact, want, 0, TokenRevoked},
 		"its key, revoked": {trusting(revoked(RevokedKeys, kid)), compact, want, 0, KeyRevoked},
 		"its key, retired": {retired, compact, want, 0, KeyUnknown},
+		"another key":      {replaced, compact, want, 0, SignatureInvalid},
 		"its expiry":       {trusting(), compact, want, time.Minute, TokenExpired},
 		"another audience": {trusting(), compact, Expected{Audience: "other", Reuse: true}, 0, AudienceMismatch},
 		"other claims":     {trusting(), strings.Replace(compact, ".e", ".f", 1), want, 0, SignatureInvalid},

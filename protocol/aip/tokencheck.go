@@ -46,9 +46,10 @@ func (t Trust) InspectToken(compact string, now time.Time) (*Token, error) {
 
 func (t Trust) inspect(compact string, now time.Time) (token *Token, recalled bool, err error) {
 	token = t.Memo.recall(compact)
-	recalled = token != nil
+	// ParseKeySet holds each kid to its key's thumbprint. In a set that was made by hand, it could name another key by now.
+	recalled = token != nil && t.Keys[token.KeyID].Public.Thumbprint() == token.KeyID
 	if recalled {
-		_, err = t.signingKey(token.KeyID, PurposeToken) // a kid is the key's thumbprint, so it names the same key for good
+		_, err = t.signingKey(token.KeyID, PurposeToken)
 	} else {
 		token, err = t.openToken(compact)
 	}
