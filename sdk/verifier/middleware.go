@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/agentroot/agentroot/internal/strictjson"
+	"github.com/agentroot/agentroot/internal/wire"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
@@ -88,8 +89,7 @@ func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 	r = r.WithContext(ctx)
 	r.Header = r.Header.Clone()
 	for name := range r.Header {
-		// CGI and its heirs read X_Agent_Id as X-Agent-Id.
-		if len(name) >= 8 && strings.EqualFold(strings.ReplaceAll(name[:8], "_", "-"), "x-agent-") {
+		if wire.OfAgent(name) {
 			delete(r.Header, name)
 		}
 	}

@@ -47,7 +47,7 @@ func TestMiddleware(t *testing.T) {
 		{"basic", call(h, auth, "Basic YTpi"), "401 Bearer | "},
 		{"two tokens", call(h, auth, "Bearer "+once, auth, "Bearer x"), `400 Bearer error="invalid_request"`},
 		{"no scope", call(v.Require(WithScopes("repos.get", `a"b`))(echoAgent), auth, "Bearer "+once), `403 Bearer error="insufficient_scope", scope="repos.get ab"`},
-		{"forged headers", call(h, auth, "bearer  "+once, "X-Agent-Id", "root", "x-agent-user", "root", "X_Agent_Id", "root"), passed},
+		{"forged headers", call(h, auth, "bearer  "+once, "X-Agent-Id", "root", "x-agent-user", "root", "X_Agent_Id", "root", "X.Agent.User", "root"), passed},
 		{"replay", call(h, auth, "Bearer "+once), `401 Bearer error="invalid_token", error_description="replay_detected"`},
 		{"revoked", call(h, auth, "Bearer "+token(v.key, "bob")),
 			`401 Bearer error="invalid_token", error_description="agent_revoked" | ` + dpopChallenge + ` {"valid":false,"error":"agent_revoked"`},

@@ -12,9 +12,9 @@ import (
 	"net/http/httputil"
 	"net/url"
 
+	"github.com/agentroot/agentroot/internal/wire"
 	"github.com/agentroot/agentroot/protocol/peac"
 	"github.com/agentroot/agentroot/sdk/client"
-	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // Signature is a way to sign requests, in place of a token.

@@ -17,9 +17,9 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/agentroot/agentroot/internal/wire"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/sdk/verifier"
-	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // bodyPatience is for a body that the guard reads itself, or drops. One that goes on to the service may take for ever.

@@ -18,8 +18,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/structpb"
 
+	"github.com/agentroot/agentroot/internal/wire"
 	"github.com/agentroot/agentroot/sidecar/guard"
-	"github.com/agentroot/agentroot/sidecar/internal/wire"
 )
 
 // Serve answers Envoy until ctx ends. maxBody is the guard's: a check carries a body of that size, and the headers.

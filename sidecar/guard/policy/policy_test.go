@@ -65,6 +65,7 @@ func TestPathsAndMethods(t *testing.T) {
 			"GET /admin;a", "GET /admin%3Ba", `GET /a\..\admin`, "GET /a%5c..%5cadmin", "GET /%2561dmin", "GET /%25u0061dmin", "GET /admin%00",
 			"GET /admin#a", "GET /admin%3Fa", "GET /%C0%AE%C0%AE/admin", "GET /a/..%20/admin", "GET /admin%EF%BC%8Fa", "GET /a/%E2%80%A5/admin",
 			"OPTIONS *", "GET http:admin", "POST /a?_method=DELETE", "POST /a?b;%5Fmethod=DELETE", "POST /a?.method=DELETE",
+			"POST /a?_method%00a=DELETE", "POST /a?%5Fmethod%00%=DELETE", "POST /a?_method[%]=DELETE", "POST /a?+_method=DELETE",
 			"POST /a?_method[]=DELETE", "POST /a?_method=DELETE" + strings.Repeat("&", 10_000),
 		},
 	} {

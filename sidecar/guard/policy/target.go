@@ -9,7 +9,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/agentroot/agentroot/sidecar/internal/wire"
+	"github.com/agentroot/agentroot/internal/wire"
 )
 
 // overrides are headers from which some frameworks take a request's method or path.
@@ -19,6 +19,8 @@ var overrides = []string{
 }
 
 var escape = regexp.MustCompile(`%(?:[0-9a-fA-F]{2}|[uU][0-9a-fA-F]{4})`)
+
+var endOfName = regexp.MustCompile(`\[|%5[bB]|%00`)
 
 func ambiguous(detail string) *Refusal {
 	return &Refusal{Status: http.StatusBadRequest, Code: "ambiguous_request", Detail: detail}
@@ -47,13 +49,15 @@ func (p *Policy) checkTarget(r *http.Request) *Refusal {
 }
 
 // overridesMethod splits the query itself, since Go's parser drops pairs that others read: all of them, if there are many.
-// PHP reads a dot in a name as an underscore, and brackets make a list.
+// PHP reads a dot in a name as an underscore, ends a name at a bracket or a NUL, and leaves a bad escape as it is.
 func overridesMethod(query string) bool {
 	for pair := range strings.FieldsFuncSeq(query, func(r rune) bool { return r == '&' || r == ';' }) {
 		name, _, _ := strings.Cut(pair, "=")
-		name, _ = url.QueryUnescape(name) // with a bad escape it is no _method
-		name, _, _ = strings.Cut(strings.TrimSpace(name), "[")
-		if name == "_method" || name == ".method" {
+		if end := endOfName.FindStringIndex(name); end != nil {
+			name = name[:end[0]]
+		}
+		name, _ = url.QueryUnescape(name) // with a bad escape in this part, it is no _method
+		if name = strings.TrimSpace(name); name == "_method" || name == ".method" {
 			return true
 		}
 	}

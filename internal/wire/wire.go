@@ -24,13 +24,18 @@ func PlainName(name string) string {
 	}, strings.ToLower(name))
 }
 
+// OfAgent reports whether a header is one of X-Agent-*, in any spelling.
+func OfAgent(name string) bool {
+	return len(name) >= 8 && strings.EqualFold(name[2:7], "agent") && PlainName(name[:8]) == "x-agent-"
+}
+
 // Disguised reports whether a header is another spelling of one that a guard sets or judges.
 func Disguised(name string) bool {
 	if !strings.ContainsFunc(name, otherSign) {
 		return false
 	}
 	plain := PlainName(name)
-	return strings.HasPrefix(plain, "x-agent-") || strings.HasPrefix(plain, "x-forwarded-") || strings.HasPrefix(plain, "content-")
+	return OfAgent(name) || strings.HasPrefix(plain, "x-forwarded-") || strings.HasPrefix(plain, "content-")
 }
 
 func otherSign(r rune) bool {
