@@ -38,7 +38,14 @@ var (
 
 // Issue returns an X.509-SVID in DER. key is the CA's, and crlURL is where its CRL is served.
 func (ca *CA) Issue(id *Identity, crlURL string, key aip.Signer) ([]byte, error) {
-	signed, err := ca.toBeSigned(id, crlURL)
+	serial := id.Serial
+	if serial == nil {
+		serial = NewSerial()
+	}
+	if serial.Sign() <= 0 || serial.BitLen() >= 20*8 { // section 4.1.2.2
+		return nil, errors.New("a certificate's serial must be positive, and fit 20 bytes: take it from NewSerial")
+	}
+	signed, err := ca.toBeSigned(id, serial, crlURL)
 	if err != nil {
 		return nil, err
 	}
@@ -58,11 +65,11 @@ func (ca *CA) Issue(id *Identity, crlURL string, key aip.Signer) ([]byte, error)
 	return b.Bytes()
 }
 
-func (ca *CA) toBeSigned(id *Identity, crlURL string) ([]byte, error) {
+func (ca *CA) toBeSigned(id *Identity, serial *big.Int, crlURL string) ([]byte, error) {
 	b := cryptobyte.NewBuilder(make([]byte, 0, 1024))
 	b.AddASN1(tag.SEQUENCE, func(b *builder) {
 		b.AddASN1(firstField, func(b *builder) { b.AddASN1Int64(2) }) // which means version 3
-		b.AddASN1BigInt(id.Serial)
+		b.AddASN1BigInt(serial)
 		addAlgorithm(b)
 		b.AddBytes(ca.Certificate.RawSubject)
 		b.AddASN1(tag.SEQUENCE, func(b *builder) {

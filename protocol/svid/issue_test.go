@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
+	"math/big"
 	"net/url"
 	"strings"
 	"testing"
@@ -59,6 +60,16 @@ func TestIssueWritesWhatTheStandardLibraryWould(t *testing.T) {
 		}
 		if _, err := a.Issue(id, crlURL, newAuthority("registry.test").signer); err == nil {
 			t.Error("a certificate left with another key's signature")
+		}
+		for _, serial := range []*big.Int{big.NewInt(-1), big.NewInt(0), new(big.Int).Lsh(big.NewInt(1), 159)} {
+			id.Serial = serial
+			if _, err := a.Issue(id, crlURL, a.signer); err == nil {
+				t.Errorf("a certificate left with the serial %v", serial)
+			}
+		}
+		id.Serial = nil
+		if made := must(x509.ParseCertificate(must(a.Issue(id, crlURL, a.signer)))); made.SerialNumber.BitLen() < 64 {
+			t.Errorf("without a serial, it got %v", made.SerialNumber)
 		}
 	}
 }

@@ -125,8 +125,8 @@ func (s *Service) issue(ctx context.Context, a *store.Agent, spend *store.Spend,
 	}
 	der, err := ca.CA.Issue(id, s.PublicURL+CRLRoute+ca.Kid(), s.Signing.Signer(ctx, keys, aip.PurposeX509))
 	if err != nil {
-		// Or an agent that keeps asking through an HSM's outage would use up its share.
-		return issued, errors.Join(err, s.Store.ForgetCertificate(ctx, a.ID, id.Serial.Bytes()))
+		// Or an agent that keeps asking through an HSM's outage would use up its share. One that hangs outlasts the caller.
+		return issued, errors.Join(err, s.Store.ForgetCertificate(context.WithoutCancel(ctx), a.ID, id.Serial.Bytes()))
 	}
 	return api.Certificate{Certificate: svid.PEM(der), Chain: ca.CA.PEM, Serial: id.SerialText(), ExpiresAt: id.ExpiresAt}, nil
 }

@@ -4,6 +4,7 @@ package certificates_test
 
 import (
 	"bytes"
+	"context"
 	"testing"
 	"time"
 
@@ -52,6 +53,20 @@ func TestACAFromACeremony(t *testing.T) {
 	c.Is("verdicts", []string{c.judge(lost), c.judge(fresh)}, "[key_unknown valid]")
 }
 
+// An impatient caller has left by the time that the signer fails, as it would with an HSM that hangs.
+type impatient struct {
+	context.Context
+	leave  context.CancelFunc
+	failed func() bool
+}
+
+func (c *impatient) Done() <-chan struct{} {
+	if c.failed() {
+		c.leave()
+	}
+	return c.Context.Done()
+}
+
 func TestACAWhoseTokenFails(t *testing.T) {
 	token, ctx := hsmtest.Token(t), t.Context()
 	c := ca{coretest.New(t, coretest.WithToken(t, token, ""))}
@@ -65,7 +80,9 @@ func TestACAWhoseTokenFails(t *testing.T) {
 
 	restore := hsmtest.Remove(t, token)
 	asks := c.Actor(c.Assertion(other, "/v1/agents/kept/certificate", ""))
-	c.Refused(coretest.Err(c.IssueCertificate(ctx, asks, other.ID, api.CertificateRequest{})), registry.Unavailable, "signer_unavailable")
+	caller := &impatient{failed: func() bool { return c.Sample("signer_errors_total", "signer=pkcs11") > 0 }}
+	caller.Context, caller.leave = context.WithCancel(ctx)
+	c.Refused(coretest.Err(c.IssueCertificate(caller, asks, other.ID, api.CertificateRequest{})), registry.Unavailable, "signer_unavailable")
 	c.Is("what was not signed counts against nobody", c.DB().Count(`certificates WHERE agent = 'kept'`), 1)
 	c.Advance(4 * time.Minute)
 	c.ChoresUntil("the signer is down", func() bool { return c.Health().Signer != "ok" })
