@@ -92,13 +92,14 @@ func (r *revokeCmd) revokeWorkload(ctx context.Context, a *app, c *connection, r
 func revokeInBulk(ctx context.Context, c *connection, request api.Revoke, total int64) (*api.Revoked, error) {
 	watching, stop := context.WithCancel(ctx)
 	var watcher sync.WaitGroup
-	if before, err := c.Stats(ctx); err == nil { // the revocation does not depend on it
-		watcher.Go(func() { showRevoked(watching, c, before.Agents.Revoked, total) })
-	}
+	watcher.Go(func() { showRevoked(watching, c, total) }) // aside, since an overloaded registry takes revocations first
 	revoked, err := c.Revoke(ctx, request)
 	stop()
 	watcher.Wait()
 	noteUnfinished(err, "revoked")
+	if err == nil && revoked.Matched != nil && (revoked.Count < total || (total < 0 && revoked.Count == 0)) {
+		note("Agents that were revoked already are not counted, nor those of an attempt whose answer was lost.")
+	}
 	return revoked, err
 }
 
@@ -107,22 +108,24 @@ func noteUnfinished(err error, verb string) {
 	switch problem, answered := errors.AsType[*api.Problem](err); {
 	case answered && problem.Code == "matches_changed":
 		note("With --yes there is no preview, and whatever matches at that moment is %s.", verb)
+		note("If the connection was cut, the request was repeated, and its first attempt may have %s some or all of them.", verb)
 	case err != nil && (!answered || client.IsOutage(err)):
 		note("Some of the agents may not be %s yet. A registry that is still running finishes by itself: run this again to be sure.", verb)
 	}
 }
 
 // showRevoked follows the registry's count of revoked agents, in which others' revocations show too.
-func showRevoked(ctx context.Context, c *connection, before, total int64) {
-	if !timing.Pause(ctx, time.Second) {
+func showRevoked(ctx context.Context, c *connection, total int64) {
+	before, err := c.Stats(ctx)
+	if err != nil || !timing.Pause(ctx, time.Second) {
 		return
 	}
 	progress := terminal.NewProgress("Revoking", total)
 	defer progress.Close()
 	for more := true; more; more = timing.Pause(ctx, 500*time.Millisecond) {
 		if stats, err := c.Stats(ctx); err == nil {
-			progress.Add(stats.Agents.Revoked - before)
-			before = stats.Agents.Revoked
+			progress.Add(stats.Agents.Revoked - before.Agents.Revoked)
+			before = stats
 		}
 	}
 }

@@ -2,6 +2,10 @@ package agents_test
 
 import (
 	"context"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"regexp"
 	"testing"
 
 	"github.com/agentroot/agentroot/protocol/api"
@@ -11,7 +15,17 @@ import (
 
 func TestABulkRevocationIsNeverLeftHalfDoneUnsaid(t *testing.T) {
 	t.Parallel()
-	r := coretest.New(t)
+	logFile, err := os.Create(filepath.Join(t.TempDir(), "log"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { logFile.Close() })
+	r := coretest.New(t, func(o *coretest.Options) { o.Log = slog.New(slog.NewTextHandler(logFile, nil)) })
+	logged := func(pattern string) int {
+		text, err := os.ReadFile(logFile.Name())
+		r.OK(err)
+		return len(regexp.MustCompile(pattern).FindAll(text, -1))
+	}
 	r.NewAgent("real")
 	db := r.DB()
 	db.SQL(`INSERT INTO agents SELECT 'copy-' || i, 'Copy-' || i, version, status, held, aid, revision, signing_key, damaged, log_index,
@@ -31,9 +45,11 @@ func TestABulkRevocationIsNeverLeftHalfDoneUnsaid(t *testing.T) {
 		done <- revoked
 	}()
 	db.AwaitStall()
+	r.Is("the log, were the server to end now", []int{logged("has begun.*copy-"), logged("has finished")}, "[2 0]")
 	hangUp()
 	open()
 	revoked := <-done
+	r.Is("the log", logged("has finished.*revoked=1100"), 1)
 	r.Is("still active, after the caller left", db.Count(`agents WHERE status = 'active'`), 1)
 	r.Is("the answer", []any{revoked.Count, len(revoked.AgentIDs), revoked.AgentIDs[0]}, "[1100 100 Copy-2000]")
 }
