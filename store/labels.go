@@ -9,6 +9,7 @@ import (
 
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
 )
 
 // A label is what searches need of an agent's AID.
@@ -61,14 +62,41 @@ func (s *Store) Label(ctx context.Context, start, end int64) error {
 	return err
 }
 
-// labelled returns the condition for f's Search and Capability, with its values added to q.
-func (f AgentQuery) labelled(q *search) string {
+// NeedsLabels reports whether f finds only what Label has taken in.
+func (f AgentQuery) NeedsLabels() bool { return f.Search != "" || f.Capability != "" }
+
+// labels returns a query for the ids of the labels that match, to which more conditions can be joined. It adds its values to q.
+func (f AgentQuery) labels(q *search) string {
 	labels := search{args: q.args}
 	labels.where(f.Search != "", "(id LIKE ? OR name LIKE ?)", containing(strings.ToLower(f.Search)))
 	labels.where(f.Capability != "", "capabilities && ?", covering(f.Capability))
 	labels.where(f.After != "", "id > ?", strings.ToLower(f.After))
 	q.args = labels.args
-	return "id IN (SELECT id FROM agent_labels" + labels.clause() + ")"
+	return `SELECT id AS label FROM agent_labels` + labels.clause()
+}
+
+// fewAgents is as many as have their labels looked up in about the time that it takes to read all of a million.
+const fewAgents = 30_000
+
+// labelsFirst reports whether to go from the labels that match to their agents, rather than the other way.
+// The planner cannot choose: it does not know that agents which are alike have neighbouring ids.
+func (s *Store) labelsFirst(ctx context.Context, f AgentQuery) (bool, error) {
+	if !f.NeedsLabels() {
+		return false, nil
+	}
+	f.Search = ""
+	f.Capability = ""
+	if f.AgentFilter == (api.AgentFilter{}) {
+		return true, nil
+	}
+	others, err := s.CountAgentsUpTo(ctx, f, fewAgents)
+	return others == fewAgents, err
+}
+
+// lookedUp follows a subquery of labels in a FROM, and adds the agent of each if that meets q.
+// Here and elsewhere, OFFSET 0 keeps the planner from merging a subquery into the one around it.
+func lookedUp(q search) string {
+	return ` AS labels, LATERAL (SELECT * FROM agents` + q.clause() + `AND id = label OFFSET 0) AS agents `
 }
 
 // covering returns every capability that grants scope.

@@ -60,13 +60,24 @@ func (q *search) clause() string {
 }
 
 // planned runs a query with a plan made for its values: which index serves depends on how common they are.
-func planned[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql string, args ...any) (found []T, err error) {
+func planned[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
+	return plannedAfter(ctx, s, &pgx.Batch{}, scan, sql, args...)
+}
+
+// scanning is planned for a query that may do best to read a whole table, as one for a part of a text does.
+func scanning[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
+	var batch pgx.Batch
+	batch.Queue(`SELECT set_config('enable_seqscan', 'on', true)`)
+	return plannedAfter(ctx, s, &batch, scan, sql, args...)
+}
+
+// plannedAfter sends the query in one transaction with what batch holds.
+func plannedAfter[T any](ctx context.Context, s *Store, batch *pgx.Batch, scan pgx.RowToFunc[T], sql string, args ...any) (found []T, err error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	var batch pgx.Batch // one transaction
 	batch.Queue(`SELECT set_config('plan_cache_mode', 'force_custom_plan', true), set_config('enable_bitmapscan', 'on', true)`)
-	collectLater(&batch, &found, scan, sql, args...)
-	err = s.staff.SendBatch(ctx, &batch).Close()
+	collectLater(batch, &found, scan, sql, args...)
+	err = s.staff.SendBatch(ctx, batch).Close()
 	return found, classify(err)
 }
 

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"math"
 	"strings"
@@ -41,14 +42,16 @@ func (f AgentQuery) build(args ...any) search {
 	q.where(f.Unrevoked, "status <> ?", string(api.AgentRevoked))
 	q.where(f.After != "", "id > ?", strings.ToLower(f.After))
 	q.where(f.Unheld, "held = ?", false)
-	if f.NeedsLabels() {
-		q.conditions = append(q.conditions, f.labelled(&q))
-	}
 	return q
 }
 
-// NeedsLabels reports whether f finds only what Label has taken in.
-func (f AgentQuery) NeedsLabels() bool { return f.Search != "" || f.Capability != "" }
+// clause returns q's WHERE for a query that reads agents first, and then looks up their labels.
+func (f AgentQuery) clause(q *search) string {
+	if !f.NeedsLabels() {
+		return q.clause()
+	}
+	return q.clause() + `AND EXISTS (` + f.labels(q) + `AND id = agents.id OFFSET 0) `
+}
 
 // table includes the ended instances only where they are asked for, and an index finds them.
 func (f AgentQuery) table() string {
@@ -76,22 +79,57 @@ func (s *Store) plan(ctx context.Context, f AgentQuery, args ...any) (search, er
 	return q, err
 }
 
+// nearby is how many ids Agents reads in order, before it looks for a better way.
+const nearby = 1000
+
 // Agents returns matching agents in the order of their ids.
 func (s *Store) Agents(ctx context.Context, f AgentQuery, limit int) ([]*Agent, error) {
+	// No index has these filters in the order of ids. Reading in that order is quick if matches are common
+	// just here, and takes seconds if they all lie further on.
+	unordered := f.RegisteredBy+f.Rule+f.SigningKey != "" && f.Prefix+f.Workload == "" && f.table() == "agents"
+	if !unordered && !f.NeedsLabels() {
+		return inOrder(ctx, s, f, scanAgent, selectAgentColumns, limit)
+	}
 	q, err := s.plan(ctx, f, limit)
 	if err != nil {
 		return nil, err
 	}
-	return planned(ctx, s, scanAgent, selectAgentColumns+` FROM `+f.table()+q.clause()+`ORDER BY id LIMIT $1`, q.args...)
+	where := f.clause(&q)
+	near := fmt.Sprintf(` FROM (SELECT * FROM agents WHERE id > $%d ORDER BY id LIMIT %d) AS agents`, len(q.args)+1, nearby)
+	found, err := planned(ctx, s, scanAgent, selectAgentColumns+near+where+`ORDER BY id LIMIT $1`, append(q.args, strings.ToLower(f.After))...)
+	switch {
+	case err != nil || len(found) == limit:
+		return found, err
+	case f.NeedsLabels():
+		return inOrder(ctx, s, f, scanAgent, selectAgentColumns, limit)
+	}
+	return planned(ctx, s, scanAgent, selectAgents+`WHERE id = ANY(ARRAY(
+		SELECT id FROM (SELECT id FROM agents`+where+`OFFSET 0) AS found ORDER BY id LIMIT $1)) ORDER BY id`, q.args...)
 }
 
 // AgentIDs is Agents for their ids alone.
 func (s *Store) AgentIDs(ctx context.Context, f AgentQuery, limit int) ([]string, error) {
+	return inOrder(ctx, s, f, pgx.RowTo[string], `SELECT agent_id`, limit)
+}
+
+func inOrder[T any](ctx context.Context, s *Store, f AgentQuery, scan pgx.RowToFunc[T], columns string, limit int) ([]T, error) {
 	q, err := s.plan(ctx, f, limit)
 	if err != nil {
 		return nil, err
 	}
-	return planned(ctx, s, pgx.RowTo[string], `SELECT agent_id FROM `+f.table()+q.clause()+`ORDER BY id LIMIT $1`, q.args...)
+	labelsFirst, err := s.labelsFirst(ctx, f)
+	if err != nil {
+		return nil, err
+	}
+	if labelsFirst {
+		sorted := `(SELECT label FROM (` + f.labels(&q) + `OFFSET 0) AS found ORDER BY label)`
+		return scanning(ctx, s, scan, columns+` FROM `+sorted+lookedUp(q)+`ORDER BY label LIMIT $1`, q.args...)
+	}
+	where := f.clause(&q)
+	if f.NeedsLabels() { // few agents meet the other filters, so find those before any order
+		where = ` WHERE id = ANY(ARRAY(SELECT id FROM agents` + where + `)) `
+	}
+	return planned(ctx, s, scan, columns+` FROM `+f.table()+where+`ORDER BY id LIMIT $1`, q.args...)
 }
 
 // EachAgentID yields the ids of all matching agents, some at a time. An error ends the sequence.
@@ -127,7 +165,16 @@ func (s *Store) CountAgentsUpTo(ctx context.Context, f AgentQuery, most int64) (
 	if err != nil {
 		return 0, err
 	}
-	return first(planned(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM (SELECT FROM `+f.table()+q.clause()+`LIMIT $1) AS found`, q.args...))
+	labelsFirst, err := s.labelsFirst(ctx, f)
+	if err != nil {
+		return 0, err
+	}
+	if labelsFirst {
+		labels := `(` + f.labels(&q) + `)`
+		return first(scanning(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM (SELECT FROM `+labels+lookedUp(q)+`LIMIT $1) AS found`, q.args...))
+	}
+	where := f.clause(&q)
+	return first(planned(ctx, s, pgx.RowTo[int64], `SELECT count(*) FROM (SELECT FROM `+f.table()+where+`LIMIT $1) AS found`, q.args...))
 }
 
 // AgentsSignedBy returns the live agents, not known to be damaged, whose AID has that key's signature, after a LogIndex.

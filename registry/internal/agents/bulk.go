@@ -56,7 +56,7 @@ func (s *Bulk) inBulk(ctx context.Context, actor journal.Actor, b bulkChange) (b
 	result := bulkResult{Matched: api.Matched{DryRun: b.dryRun}, version: s.View().Head.ListVersion}
 	lasting := context.WithoutCancel(ctx)
 	batches := s.Store.EachAgentID(lasting, b.query, journal.MaxEntries)
-	if b.dryRun || b.expect != "" {
+	if b.dryRun || b.expect != "" || b.query.NeedsLabels() { // a search of labels costs too much to repeat for each batch
 		ids, digest, err := s.matching(ctx, b.query)
 		switch {
 		case err != nil:

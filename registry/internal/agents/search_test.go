@@ -70,16 +70,19 @@ func TestSearchByNameAndCapability(t *testing.T) {
 		r.OK(r.TryRegister(r.Admin, req))
 	}
 	for filter, want := range map[api.AgentFilter]string{
-		{Search: "L"}:                           "[all wild]",
-		{Search: "ÓŁ PŁAT"}:                     "[exact]",
-		{Search: "%"}:                           "[odd]",
-		{Search: "_"}:                           "[odd]",
-		{Search: `\`}:                           "[odd]",
-		{Search: "decoy"}:                       "[]",
-		{Capability: "pay:send"}:                "[all exact wild]",
-		{Capability: "pay:*"}:                   "[all wild]",
-		{Capability: "decoy"}:                   "[all]",
-		{Capability: "pay:send", Search: "act"}: "[exact]",
+		{Search: "L"}:                             "[all wild]",
+		{Search: "ÓŁ PŁAT"}:                       "[exact]",
+		{Search: "%"}:                             "[odd]",
+		{Search: "_"}:                             "[odd]",
+		{Search: `\`}:                             "[odd]",
+		{Search: "decoy"}:                         "[]",
+		{Capability: "pay:send"}:                  "[all exact wild]",
+		{Capability: "pay:*"}:                     "[all wild]",
+		{Capability: "decoy"}:                     "[all]",
+		{Capability: "pay:send", Search: "act"}:   "[exact]",
+		{Capability: "pay:send", Prefix: "W"}:     "[wild]",
+		{Search: "L", RegisteredBy: "admin"}:      "[all wild]",
+		{Search: "L", Status: api.AgentSuspended}: "[]",
 	} {
 		found := r.Search(filter)
 		r.Is(fmt.Sprintf("%+v", filter), found, want)
@@ -100,4 +103,31 @@ func TestSearchByNameAndCapability(t *testing.T) {
 	r.ChoresUntil("every agent has its label", func() bool { return db.Count("agent_labels") == len(grants) })
 	r.Is("beside edited AIDs", r.Search(api.AgentFilter{Search: "o"}), "[odd other]")
 	r.Is("after a restore", r.Restored(r.BackUp()).Search(api.AgentFilter{Search: "billing"}), "[exact]")
+}
+
+func TestASearchFindsMatchesThatLieFarOn(t *testing.T) {
+	t.Parallel()
+	r := coretest.New(t)
+	r.NewAgent("a")
+	r.DB().SQL(`INSERT INTO agents SELECT 'a-' || i, 'a-' || i, version, status, held, aid, revision, signing_key, damaged, log_index,
+		expires_at, needed_until, keys, key_deadline, operator, registered_by, request_hash FROM agents, generate_series(1, 1100) AS i`)
+	ci := r.NewCredential(api.Grant{})
+	for _, id := range []string{"z-3", "Z-1", "a-0", "z-2"} {
+		r.OK(r.TryRegister(ci, coretest.NewHolder(id).Registration("pay")))
+	}
+	for _, filter := range []api.AgentFilter{{RegisteredBy: ci.Credential.ID}, {Capability: "pay"}, {Capability: "pay", Status: api.AgentActive}} {
+		var ids []string
+		for page := (api.Page{Limit: 2}); ; {
+			list, err := r.Agents(t.Context(), filter, page)
+			r.OK(err)
+			for _, agent := range list.Agents {
+				ids = append(ids, agent.AgentID)
+			}
+			page.Cursor = list.NextCursor
+			if page.Cursor == "" {
+				break
+			}
+		}
+		r.Is(fmt.Sprintf("%+v", filter), ids, "[a-0 Z-1 z-2 z-3]")
+	}
 }
