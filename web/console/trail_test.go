@@ -33,6 +33,10 @@ func TestTheTrailAndTheListAfterAnIncident(t *testing.T) {
 	b.get("/console/audit?actor=registry").want(200, "This leaves out").lacks(`data-type="agent.signed_again"`)
 	b.get("/console/audit?agent=fixed").want(200, `data-type="agent.signed_again"`)
 
+	b.get("/console/").want(200).lacks("could not vouch")
+	must(s.database().Exec(t.Context(), `UPDATE agents SET unvouched = true WHERE id = 'other'`))
+	b.get("/console/").click(`id="unvouched"`).want(200, "<b>1 agent</b>", ">other</a>")
+
 	b.get("/console/revocations?kind=revoked_agent_keys").want(200, key, `of the agent <a href="./agents/Keyless">`)
 	for query, want := range map[string][]string{
 		"kind=revoked_keys":                  {"Signing key"},

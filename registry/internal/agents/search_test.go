@@ -102,7 +102,10 @@ func TestSearchByNameAndCapability(t *testing.T) {
 		DELETE FROM agent_labels; UPDATE labelled SET size = 0`) // as after an upgrade
 	r.ChoresUntil("every agent has its label", func() bool { return db.Count("agent_labels") == len(grants) })
 	r.Is("beside edited AIDs", r.Search(api.AgentFilter{Search: "o"}), "[odd other]")
-	r.Is("after a restore", r.Restored(r.BackUp()).Search(api.AgentFilter{Search: "billing"}), "[exact]")
+	restored := r.Restored(r.BackUp())
+	r.Is("after a restore", restored.Search(api.AgentFilter{Search: "billing"}), "[exact]")
+	r.Is("the correction, after a restore", fmt.Sprintf("%s", *restored.Audit(api.EventFilter{Type: "agent.corrected"})[0].Changes),
+		`[{capabilities ["pay:send"] []} {name "Zespół Płatności" "Billing"}]`)
 }
 
 func TestASearchFindsMatchesThatLieFarOn(t *testing.T) {
