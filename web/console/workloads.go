@@ -38,10 +38,10 @@ func (c *Console) revokeWorkload(r *Request) (*action, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &action{Title: "Revoke this workload?", Subject: preview.Target, Button: "Revoke workload", Reason: publicReason,
+	a := &action{Title: "Revoke this workload?", Subject: preview.Target, Button: "Revoke workload", Final: true, Reason: publicReason,
 		Back: "workloads?search=" + preview.Target, section: "workloads", Effects: []string{
-			fmt.Sprintf("This revokes its %s for good, and any that joins before you confirm.", count(preview.Count, "instance")),
-			"No instance can join until an admin allows the workload again."}}
+			"No instance can join until an admin allows the workload again.",
+			fmt.Sprintf("This also revokes its %s, and any that joins before you confirm.", count(preview.Count, "instance"))}}
 	a.do = func() (string, error) {
 		r.takeTime()
 		req.DryRun = false
