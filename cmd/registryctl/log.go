@@ -106,7 +106,11 @@ func (v *logVerifyCmd) awaitProof(ctx context.Context, log *trustedLog, document
 		if err != nil {
 			return nil, err
 		}
-		if _, err := log.quorum.Verify(proof.Checkpoint); err == nil || time.Since(start) >= time.Duration(v.Wait) {
+		cosignatures, err := log.quorum.Verify(proof.Checkpoint)
+		if len(cosignatures) > 0 && err == nil { // a cosigned checkpoint gets a new key's signature a moment late
+			_, err = log.keys.Signer(proof.Checkpoint).VerifyCheckpoint(proof.Checkpoint)
+		}
+		if err == nil || time.Since(start) >= time.Duration(v.Wait) {
 			return proof, nil
 		}
 	}

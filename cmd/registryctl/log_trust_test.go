@@ -93,4 +93,10 @@ func TestLogAuditDemandsWitnesses(t *testing.T) {
 	b.audit(1, "and no more", both("--quorum", "1", "--wait", "1ms")...)
 	b.audit(0, "consistent with the last audit")
 	b.run(0, up.Key.ID(), both("log", "verify", "aid.json", "--quorum", "1")...) // under a checkpoint from before that audit
+
+	up.Instead(nil)
+	for range 3 {
+		b.run(0, "", "keys", "rotate", "log", "--force", "--yes")
+		b.run(0, up.Key.ID(), both("log", "verify", "aid.json", "--quorum", "1", "--state", "none.json")...)
+	}
 }

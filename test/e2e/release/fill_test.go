@@ -46,7 +46,7 @@ func (s site) rotate(t *testing.T, id string) {
 
 func (s site) addExpiredAgent(t *testing.T) {
 	s.server.Stop()
-	s.server.Start(t, "--aid-ttl=1s", "--token-ttl=1s")
+	s.server.Start(t, "--aid-ttl=4s", "--token-ttl=1s") // long enough to be valid when it arrives
 	s.register(t, "expired")
 	s.server.Stop()
 	s.server.Start(t)
