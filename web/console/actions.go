@@ -40,7 +40,8 @@ func (c *Console) confirmed(plan func(*Request) (*action, error)) func(*Request)
 			return c.show(r, form)
 		}
 		if r.form = &form; a.State != "" && a.State != r.value("state") {
-			return refuse(registry.Conflict, "stale_page", "this has changed since you opened the page, so nothing was done: read what will happen now, and confirm again")
+			return refuse(registry.Conflict, "stale_page", // an earlier post of the same page may be what changed it
+				"this has changed since you opened the page, so this request changed nothing: read what will happen now, and confirm again")
 		}
 		next, err := a.do()
 		if err != nil {

@@ -40,7 +40,7 @@ func TestSuspendingAndRevokingAllThatMatch(t *testing.T) {
 	b.post("/console/bulk/revoke?search=%ff", "option", "on").want(400, "UTF-8")
 	page = previews(b.get(found).click(`id="revoke-all"`).want(200, "Revoke 2 agents?", "r&amp;d"), "eu-pay", "us-pay")
 	s.register("late", aip.Description{Name: "r&d"}, "*")
-	page = previews(page.confirm().want(409, "nothing was done", "Revoke 3 agents?"), "eu-pay", "late", "us-pay")
+	page = previews(page.confirm().want(409, "this request changed nothing", "Revoke 3 agents?"), "eu-pay", "late", "us-pay")
 	s.wantStatus("us-pay", api.AgentActive)
 	s.register("later", aip.Description{Name: "r&d"}, "*")
 	page.confirm("option", "on").want(200, "Done, for 4 agents").lacks(">active</span>")

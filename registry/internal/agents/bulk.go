@@ -63,7 +63,7 @@ func (s *Bulk) inBulk(ctx context.Context, actor journal.Actor, b bulkChange) (b
 			return result, err
 		case b.expect != "" && b.expect != digest:
 			return result, refusal.New(refusal.Conflict, "matches_changed",
-				"the agents that match are not those of the preview, so none was %s: preview again (%d match now)", b.verb, len(ids))
+				"the agents that match are not those of the preview, so this request changed none: preview again (%d match now)", len(ids))
 		case b.dryRun:
 			result.Count = int64(len(ids))
 			result.AgentIDs = slices.Clone(ids[:min(len(ids), maxNamed)])
@@ -72,7 +72,13 @@ func (s *Bulk) inBulk(ctx context.Context, actor journal.Actor, b bulkChange) (b
 		}
 		batches = inBatches(ids) // and no agent that comes to match from here on
 	}
+	announced := false
 	for ids, err := range batches {
+		if len(ids) == journal.MaxEntries && !announced { // a server that ends meanwhile has no chance to say so
+			announced = true
+			s.Log.Warn("a change in bulk has begun: repeat it, unless a later line says that it is finished",
+				"filter", b.query.AgentFilter, "to_be", b.verb)
+		}
 		var changed []*store.Agent
 		if err == nil {
 			err = s.Commit(lasting, actor, func(tx *store.Tx) (err error) {
@@ -88,6 +94,9 @@ func (s *Bulk) inBulk(ctx context.Context, actor journal.Actor, b bulkChange) (b
 		for _, a := range changed[:min(len(changed), maxNamed-len(result.AgentIDs))] {
 			result.AgentIDs = append(result.AgentIDs, a.ID)
 		}
+	}
+	if announced {
+		s.Log.Warn("a change in bulk has finished", "filter", b.query.AgentFilter, b.verb, result.Count)
 	}
 	result.published = s.List.Published(lasting, result.version)
 	return result, nil

@@ -13,7 +13,7 @@ import (
 	"github.com/agentroot/agentroot/test/coretest"
 )
 
-func TestABulkRevocationIsNeverLeftHalfDoneUnsaid(t *testing.T) {
+func TestAChangeInBulkIsNeverLeftHalfDoneUnsaid(t *testing.T) {
 	t.Parallel()
 	logFile, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	if err != nil {
@@ -30,6 +30,9 @@ func TestABulkRevocationIsNeverLeftHalfDoneUnsaid(t *testing.T) {
 	db := r.DB()
 	db.SQL(`INSERT INTO agents SELECT 'copy-' || i, 'Copy-' || i, version, status, held, aid, revision, signing_key, damaged, log_index,
 		expires_at, needed_until, keys, key_deadline, operator, registered_by, request_hash FROM agents, generate_series(1000, 3099) AS i`)
+	_, err = r.SuspendMany(t.Context(), r.Admin, api.Suspension{AgentFilter: api.AgentFilter{Prefix: "copy-1"}})
+	r.OK(err)
+	r.Is("the log of a suspension", []int{logged("has begun.*to_be=suspended"), logged("has finished.*suspended=1000")}, "[1 1]")
 	req := api.Revoke{Type: api.RevokeAgents, Prefix: "copy-"}
 
 	undo := db.Inject("fault", "BEFORE UPDATE ON agents FOR EACH ROW WHEN (NEW.id = 'copy-2000')", coretest.RaiseFault)
@@ -45,7 +48,7 @@ func TestABulkRevocationIsNeverLeftHalfDoneUnsaid(t *testing.T) {
 		done <- revoked
 	}()
 	db.AwaitStall()
-	r.Is("the log, were the server to end now", []int{logged("has begun.*copy-"), logged("has finished")}, "[2 0]")
+	r.Is("the log, were the server to end now", []int{logged("has begun.*copy-.*to_be=revoked"), logged("has finished.*revoked=")}, "[2 0]")
 	hangUp()
 	open()
 	revoked := <-done
@@ -74,10 +77,10 @@ func TestAChangeInBulkHitsWhatItsPreviewShowed(t *testing.T) {
 	r.Is("the preview", preview.AgentIDs, "[a-1 a-2 a-keyless]")
 	r.End(api.RevokeAgent, "a-2")
 	r.NewAgent("a-3", "pay") // so that only the count is the same
-	r.Refused(coretest.Err(suspend(api.Suspension{AgentFilter: payers, Expect: preview.Digest})), registry.Conflict, "matches_changed", "none was suspended")
+	r.Refused(coretest.Err(suspend(api.Suspension{AgentFilter: payers, Expect: preview.Digest})), registry.Conflict, "matches_changed")
 	revocation := payers.Revocation()
 	revocation.Expect = preview.Digest
-	r.Refused(coretest.Err(r.TryRevoke(revocation)), registry.Conflict, "matches_changed", "none was revoked")
+	r.Refused(coretest.Err(r.TryRevoke(revocation)), registry.Conflict, "matches_changed", "this request changed none")
 	r.Is("active", r.Search(api.AgentFilter{Status: api.AgentActive}), "[a-1 a-3 a-reads b-1]")
 
 	preview, err = suspend(api.Suspension{AgentFilter: payers, DryRun: true})

@@ -3,7 +3,6 @@ package agents
 import (
 	"cmp"
 	"context"
-	"sync/atomic"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
@@ -57,19 +56,12 @@ func (s *Bulk) RevokeMany(ctx context.Context, actor journal.Actor, req api.Revo
 
 func (s *Bulk) revokeMatching(ctx context.Context, actor journal.Actor, query store.AgentQuery, req api.Revoke, reason string) (api.Revoked, error) {
 	target := cmp.Or(req.Prefix, req.Operator, req.RegisteredBy, query.Workload, req.Rule, req.Search, req.Capability, req.SigningKey, string(req.Status))
-	var announced atomic.Bool
 	done, err := s.inBulk(ctx, actor, bulkChange{verb: "revoked", query: query, dryRun: req.DryRun, expect: req.Expect,
 		change: func(tx *store.Tx, ids []string) ([]*store.Agent, error) {
-			if len(ids) == journal.MaxEntries && !announced.Swap(true) { // a server that ends meanwhile has no chance to say so
-				s.Log.Warn("a revocation in bulk has begun: repeat it, unless a later line says that it is finished", "filter", query.AgentFilter)
-			}
 			return revokeAgents(tx, actor, reason, ids...)
 		}})
 	if err != nil {
 		return api.Revoked{}, err
-	}
-	if announced.Load() {
-		s.Log.Warn("a revocation in bulk has finished", "filter", query.AgentFilter, "revoked", done.Count)
 	}
 	result := api.Revoked{Revoked: !req.DryRun, Type: req.Type, Target: target, Version: done.version, Published: done.published, Matched: &done.Matched}
 	if !req.DryRun {

@@ -103,6 +103,7 @@ func TestExpiredInstancesLeaveListsAndCounts(t *testing.T) {
 	soon, err := r.ExpiringAgents(ctx, 30*coretest.Day, 10)
 	r.OK(err)
 	r.Is("about to expire", len(soon), 0)
+	r.Is("by a capability", matching(r, api.AgentFilter{Workload: "ci.web", Capability: "read"}), len(pods))
 	r.Pass(70 * time.Minute)
 	r.Is("just expired", agentCounts(r), api.AgentCounts{Active: 1, Suspended: 1, Revoked: 1, Expired: 2})
 
@@ -127,6 +128,7 @@ func TestExpiredInstancesLeaveListsAndCounts(t *testing.T) {
 	r.Is("after one came back, and one was revoked", agentCounts(r), api.AgentCounts{Active: 2, Suspended: 1, Ended: 2})
 	r.Is("its status", r.Record(pods[3].ID).Status, api.AgentRevoked)
 	r.Token(pods[2])
+	r.Is("by a capability, once back", r.Search(api.AgentFilter{Capability: "deploy:web", Status: api.AgentActive}), []string{pods[2].ID})
 
 	// Rows move with SELECT *, so a migration must change both tables alike.
 	const columns = `SELECT attnum, attname, atttypid, attnotnull FROM pg_attribute WHERE attnum > 0 AND attrelid = `
