@@ -28,7 +28,7 @@ type agentsCmd struct {
 
 type agentFilter struct {
 	Search        string          `placeholder:"TEXT" help:"Only agents with this in their id or their name, in any case."`
-	Capability    string          `placeholder:"SCOPE" help:"Only agents that have this scope, by name or under a wildcard."`
+	Capability    string          `placeholder:"SCOPE" help:"Only agents that have this scope, by name or under a wildcard. pay:* does not find pay:send."`
 	Status        api.AgentStatus `enum:"active,suspended,revoked,expired," default:"" placeholder:"STATUS" help:"Only agents that are active, suspended, revoked or expired."`
 	Prefix        string          `placeholder:"TEXT" help:"Only ids that start so."`
 	Operator      string          `placeholder:"NAME" help:"Only this operator's agents, and those that its credentials registered."`

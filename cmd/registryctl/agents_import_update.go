@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"reflect"
 	"strconv"
 
 	"github.com/agentroot/agentroot/cmd/registryctl/internal/agentfile"
@@ -15,9 +16,10 @@ import (
 
 // updater returns an importer that also corrects registered agents. First it shows the changes and asks,
 // since one wrong column would end the tokens of a whole fleet.
-func (i *agentsImport) updater(ctx context.Context, a *app, c *connection, rows []agentfile.Row) (importer, error) {
+func (i *agentsImport) updater(ctx context.Context, a *app, c *connection, rows []agentfile.Row) (_ importer, err error) {
+	var confirmed map[string][]agentfile.Change
 	if !a.Yes {
-		if err := i.confirmChanges(ctx, a, c, rows); err != nil {
+		if confirmed, err = i.confirmChanges(ctx, a, c, rows); err != nil {
 			return nil, err
 		}
 	}
@@ -30,6 +32,8 @@ func (i *agentsImport) updater(ctx context.Context, a *app, c *connection, rows 
 			return c.importRow(ctx, row)
 		case planned.Outcome != rowUpdated:
 			return planned, nil
+		case !a.Yes && !reflect.DeepEqual(planned.Changes, confirmed[row.AgentID]): // or it would undo a correction made meanwhile
+			return refused("the agent has changed since the preview: run this again, to see what would change now"), nil
 		}
 		correction.Reason = i.Reason
 		if _, err := c.CorrectAgent(ctx, row.AgentID, correction); err != nil {
@@ -39,7 +43,8 @@ func (i *agentsImport) updater(ctx context.Context, a *app, c *connection, rows 
 	}, nil
 }
 
-func (i *agentsImport) confirmChanges(ctx context.Context, a *app, c *connection, rows []agentfile.Row) error {
+// confirmChanges returns, by agent, the changes that the user has agreed to.
+func (i *agentsImport) confirmChanges(ctx context.Context, a *app, c *connection, rows []agentfile.Row) (map[string][]agentfile.Change, error) {
 	outcomes, err := i.settleAll(ctx, rows, func(ctx context.Context, row agentfile.Row) (settlement, error) {
 		_, planned, err := c.planRow(ctx, row)
 		if err != nil {
@@ -49,12 +54,18 @@ func (i *agentsImport) confirmChanges(ctx context.Context, a *app, c *connection
 	})
 	plan := i.tally(outcomes)
 	if err != nil || plan.Updated == 0 {
-		return err
+		return nil, err
 	}
 	if err := writeChanges(os.Stderr, plan.Rows); err != nil {
-		return err
+		return nil, err
 	}
-	return a.confirm(ctx, "This corrects %s at %s. Their older AIDs and their tokens stop passing.", plural(plan.Updated, "agent"), c.url)
+	shown := map[string][]agentfile.Change{}
+	for _, row := range plan.Rows {
+		if row.Changes != nil {
+			shown[row.AgentID] = row.Changes
+		}
+	}
+	return shown, a.confirm(ctx, "This corrects %s at %s. Their older AIDs and their tokens stop passing.", plural(plan.Updated, "agent"), c.url)
 }
 
 // planRow looks a row's agent up, and says what is to become of the row.

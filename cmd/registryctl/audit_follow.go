@@ -17,8 +17,12 @@ import (
 	"github.com/agentroot/agentroot/sdk/client"
 )
 
-// saveEvery bounds the events that are written again after a crash.
-const saveEvery = 1000
+const (
+	// saveEvery bounds the events that are written again after a crash.
+	saveEvery = 1000
+	// eventsAtOnce is as many as the client gets in one answer, so they are of one history.
+	eventsAtOnce = 100
+)
 
 // A bookmark is the last event that was written, and the content of --state.
 type bookmark struct {
@@ -48,9 +52,6 @@ func (f *auditCmd) follow(ctx context.Context, c *connection, filter api.EventFi
 		return err
 	}
 	w.last = w.saved
-	if w.last.Salt != "" { // or --since 1h would skip what happened during a longer stop
-		w.filter.Since = time.Time{}
-	}
 	for away := false; ; {
 		readErr := w.catchUp(ctx)
 		if err := w.save(); err != nil {
@@ -78,44 +79,74 @@ func (w *follower) full() bool { return w.limit > 0 && w.written == w.limit }
 
 // catchUp writes the events that the journal has now. Their numbers follow commit order, so none can appear behind it.
 func (w *follower) catchUp(ctx context.Context) error {
-	filter := w.filter
-	if w.last.Salt != "" {
-		if err := w.checkHistory(ctx); err != nil {
-			return err
-		}
-		filter.From = w.last.Seq + 1
-	}
-	for e, err := range w.c.Events(ctx, filter) {
+	for {
+		events, more, err := w.nextPage(ctx)
 		if err != nil {
-			return asOutage(err)
-		}
-		if err := printJSONLine(e); err != nil {
 			return err
 		}
-		w.last = bookmark{Seq: e.Seq, Time: e.Time, Salt: e.Salt}
-		w.written++
-		if w.full() {
-			return nil
-		}
-		if w.written%saveEvery == 0 {
-			if err := w.save(); err != nil {
+		for _, e := range events {
+			if err := w.write(e); err != nil || w.full() {
 				return err
 			}
 		}
+		if !more {
+			return nil
+		}
+	}
+}
+
+func (w *follower) write(e api.Event) error {
+	if err := printJSONLine(e); err != nil {
+		return err
+	}
+	w.last = bookmark{Seq: e.Seq, Time: e.Time, Salt: e.Salt}
+	w.written++
+	if w.written%saveEvery == 0 {
+		return w.save()
 	}
 	return nil
 }
 
+// nextPage checks each page's history, since a slow reader may hold this up between two for as long as a restore takes.
+func (w *follower) nextPage(ctx context.Context) (events []api.Event, more bool, err error) {
+	filter := w.filter
+	if w.last.Salt != "" {
+		filter.From = w.last.Seq
+		filter.Since = time.Time{} // or --since 1h would skip what happened during a longer stop
+	}
+	events, err = w.readPage(ctx, filter)
+	more = len(events) == eventsAtOnce
+	switch {
+	case err != nil || w.last.Salt == "":
+		return events, more, err
+	case w.startsWithLast(events):
+		return events[1:], more, nil
+	}
+	return events, more, w.checkHistory(ctx) // the filters may leave the last event out
+}
+
+func (w *follower) readPage(ctx context.Context, filter api.EventFilter) (events []api.Event, _ error) {
+	for e, err := range w.c.Events(ctx, filter) {
+		if err != nil {
+			return nil, asOutage(err)
+		}
+		events = append(events, e)
+		if len(events) == eventsAtOnce {
+			break
+		}
+	}
+	return events, nil
+}
+
+func (w *follower) startsWithLast(events []api.Event) bool {
+	return len(events) > 0 && events[0].Salt == w.last.Salt
+}
+
 // checkHistory refuses to go on by number in a journal that was rewound, which would skip events without a sign.
 func (w *follower) checkHistory(ctx context.Context) error {
-	for e, err := range w.c.Events(ctx, api.EventFilter{From: w.last.Seq, Oldest: true}) {
-		if err != nil {
-			return asOutage(err)
-		}
-		if e.Salt == w.last.Salt {
-			return nil
-		}
-		break
+	events, err := w.readPage(ctx, api.EventFilter{From: w.last.Seq, Oldest: true})
+	if err != nil || w.startsWithLast(events) {
+		return err
 	}
 	return fmt.Errorf("this journal does not hold event %d as it was written, so it was restored, or is another registry's: "+
 		"remove any --state file, and start again with --since %s", w.last.Seq, stamp(w.last.Time.Add(-time.Minute))) // clocks may differ

@@ -67,7 +67,7 @@ func (p Page) Decode(data []byte) ([]byte, Reading, error) {
 	text, err := textfile.Decode(data)
 	switch {
 	case p.encoding == nil && err == nil:
-		return text, Reading{}, checkUnicode(text)
+		return text, Reading{}, checkUnicode(text, hasMark(data))
 	case p.encoding == nil && errors.Is(err, textfile.ErrNotUTF8):
 		return assume(textfile.WithLF(data))
 	case p.encoding == nil, p.is("utf-8"), p.is("utf-16") && hasMark(data):

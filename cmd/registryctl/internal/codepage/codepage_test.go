@@ -81,6 +81,9 @@ func TestUnicodeStaysAsItIs(t *testing.T) {
 	if text, _, err := page(t, "utf-8").Decode([]byte("ZoÃ«, ZESPӣ")); string(text) != "ZoÃ«, ZESPӣ" {
 		t.Errorf("what the user vouches for: got %q, %v", text, err)
 	}
+	if text, _, err := (Page{}).Decode([]byte("\ufeffVΣ")); string(text) != "VΣ" {
+		t.Errorf("what is marked as Unicode: got %q, %v", text, err)
+	}
 	for _, c := range []struct {
 		Page
 		data []byte

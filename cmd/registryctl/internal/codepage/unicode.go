@@ -13,12 +13,12 @@ import (
 var garbled = regexp.MustCompile(`\x{fffd}|Ã[¡-¬¯±³¶¸¹º¼Ÿœ–„‰]|Å[‚›¡¾¼™„]|Ä[™‡›]|â€[™œ“”ž¦]`)
 
 // checkUnicode refuses text that is valid, but is hardly what its author typed.
-func checkUnicode(text []byte) error {
+func checkUnicode(text []byte, marked bool) error {
 	at := firstHigh(text)
 	if at < 0 {
 		return nil
 	}
-	if onlySeemsUTF8(text) {
+	if !marked && onlySeemsUTF8(text) {
 		return doubt(text, at, Page{name: "utf-8", encoding: encoding.Nop})
 	}
 	if found := garbled.FindIndex(text); found != nil {
