@@ -20,14 +20,23 @@ func attemptsOn(h coretest.Holder) map[string][]any {
 		"POST /v1/agents/:id/rotate-key": {api.KeyRotation{NewPublicKey: coretest.NewHolder("").PEM()}},
 		"POST /v1/agents/:id/suspend":    {nil},
 		"POST /v1/agents/:id/reinstate":  {nil},
+		"POST /v1/suspend":               {api.Suspension{AgentFilter: api.AgentFilter{Prefix: h.ID}}},
 		"POST /v1/revoke": {api.Revoke{Type: api.RevokeAgentKey, Target: h.Thumbprint()},
 			api.Revoke{Type: api.RevokeAgents, Prefix: h.ID}, api.Revoke{Type: api.RevokeAgent, Target: h.ID}},
 	}
-	for _, action := range []string{"suspend", "reinstate", "revoke"} {
-		attempts["GET /console/agents/:id/"+action] = []any{nil}
-		attempts["POST /console/agents/:id/"+action] = []any{"reason=mine"}
+	for _, page := range []string{"agents/:id/suspend", "agents/:id/reinstate", "agents/:id/revoke", "workloads/:id/revoke", "bulk/suspend", "bulk/revoke"} {
+		attempts["GET /console/"+page] = []any{nil}
+		attempts["POST /console/"+page] = []any{"reason=mine&option=on"}
 	}
 	return attempts
+}
+
+// aimAt returns the route's request about one agent.
+func aimAt(route, id string) string {
+	if strings.Contains(route, "/bulk/") {
+		return route + "?prefix=" + id
+	}
+	return requestFor(route, id)
 }
 
 func TestAManagerStaysUnderItsPrefix(t *testing.T) {
@@ -44,7 +53,7 @@ func TestAManagerStaysUnderItsPrefix(t *testing.T) {
 	for _, h := range outsiders {
 		for route, bodies := range attemptsOn(h) {
 			for _, body := range bodies {
-				s.do(requestFor(route, h.ID), manager, body, "Cookie", cookie).want(403, "start with")
+				s.do(aimAt(route, h.ID), manager, body, "Cookie", cookie).want(403, "start with")
 			}
 		}
 	}
@@ -67,7 +76,10 @@ func TestAManagerStaysUnderItsPrefix(t *testing.T) {
 			for i := range bodies {
 				n++
 				h := s.register("tEAM-" + strings.Repeat("x", n) + "-bot")
-				if reply := s.do(requestFor(route, strings.ToUpper(h.ID)), manager, attemptsOn(h)[route][i], "Cookie", cookie); reply.status >= 400 {
+				reply := s.do(aimAt(route, strings.ToUpper(h.ID)), manager, attemptsOn(h)[route][i], "Cookie", cookie)
+				if strings.Contains(route, "/workloads/") {
+					reply.want(404) // it gets as far as the lookup
+				} else if reply.status >= 400 {
 					reply.want(200)
 				}
 			}
