@@ -139,9 +139,12 @@ func (s *Store) EachAgentID(ctx context.Context, f AgentQuery, some int) iter.Se
 		ids, err := s.AgentIDs(ctx, f, some)
 		for err == nil && len(ids) > 0 {
 			current := ids
-			f.After = current[len(current)-1]
+			ids = nil
 			var ahead sync.WaitGroup
-			ahead.Go(func() { ids, err = s.AgentIDs(ctx, f, some) })
+			if len(current) == some { // a shorter page is the last
+				f.After = current[some-1]
+				ahead.Go(func() { ids, err = s.AgentIDs(ctx, f, some) })
+			}
 			more := yield(current, nil)
 			ahead.Wait()
 			if !more {

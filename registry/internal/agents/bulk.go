@@ -113,9 +113,6 @@ func (s *Bulk) matching(ctx context.Context, query store.AgentQuery) (ids []stri
 		for _, id := range some {
 			fmt.Fprintln(hash, id)
 		}
-		if len(some) < idsAtOnce {
-			break
-		}
 	}
 	return ids, hex.EncodeToString(hash.Sum(nil)), nil
 }
