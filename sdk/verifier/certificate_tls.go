@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/protocol/svid"
 )
 
@@ -101,10 +102,7 @@ func (c *CertificateVerifier) Middleware(next http.Handler) http.Handler {
 		defer stop()
 		r = withAgentHeaders(context.WithValue(ctx, certificateKey{}, id), r)
 		if r.Header.Get("X-Agent-Id") == "" {
-			r.Header.Set("X-Agent-Id", id.AgentID)
-			if id.Workload != "" {
-				r.Header.Set("X-Agent-Workload", id.Workload)
-			}
+			api.Verdict{AgentID: id.AgentID, Workload: id.Workload}.SetHeaders(r.Header, false)
 		}
 		next.ServeHTTP(w, r)
 	})

@@ -100,10 +100,7 @@ func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 	if token, ok := FromContext(ctx); ok {
 		api.VerdictOn(token).SetHeaders(r.Header, false)
 	} else if s, ok := ctx.Value(signerKey{}).(signer); ok {
-		r.Header.Set("X-Agent-Id", s.aid.AgentID)
-		if s.aid.Workload != "" {
-			r.Header.Set("X-Agent-Workload", s.aid.Workload)
-		}
+		api.Verdict{AgentID: s.aid.AgentID, Workload: s.aid.Workload}.SetHeaders(r.Header, false)
 	}
 	return r
 }

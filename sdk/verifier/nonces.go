@@ -28,7 +28,7 @@ func NewMemoryNonces(capacity int) NonceStore { return &memoryNonces{capacity: c
 // nonceOwner counts a workload's instances as one, since whoever can join once can join many times.
 func nonceOwner(agentID, workload string) string {
 	if workload != "" {
-		return workload + "@*"
+		return aip.WorkloadEntry(workload).ID
 	}
 	return agentID
 }
