@@ -56,7 +56,8 @@ test-e2e:
 # The .deb under systemd, the image under runc, and other versions of PostgreSQL. It needs root, on Debian.
 # In namespaces of their own, the tests leave no process and no mount, however they end.
 test-deploy:
-	@scripts/need postgresql gcc npm mmdebstrap systemd-nspawn buildah runc
+	@command -v micromamba >/dev/null || { echo "Install micromamba (https://mamba.readthedocs.io), put it on root's PATH, and try again. These tests take programs from conda-forge with it." >&2; exit 1; }
+	@scripts/need postgresql gcc mmdebstrap systemd-nspawn buildah runc
 	go test -tags deploy -count=1 -v -timeout 60m -exec 'unshare --pid --mount-proc --kill-child' $(TESTFLAGS) ./test/deploy
 
 # New random sequences, until the time is up. `make test` runs a few fixed ones.
