@@ -1,6 +1,6 @@
-//go:build e2e
+//go:build e2e || deploy
 
-// Package gateway_test runs real nginx and Caddy with the files in deploy/.
+// Package gateway_test runs real nginx, Caddy and Traefik with the files in deploy/.
 package gateway_test
 
 import (
@@ -41,6 +41,13 @@ func write(t *testing.T, dir, name, text string) (path string) {
 	return path
 }
 
+// writeCertificate saves the site's certificate and key as name.crt and name.key.
+func (s *site) writeCertificate(t *testing.T, dir, name string) {
+	key := must(x509.MarshalPKCS8PrivateKey(s.certificate.PrivateKey))
+	write(t, dir, name+".crt", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.certificate.Certificate[0]})))
+	write(t, dir, name+".key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+}
+
 // nginxMain stands for the host's nginx.conf. It allows underscores, which the shipped file must undo.
 const nginxMain = `daemon off; master_process off; pid nginx.pid; error_log stderr;
 events {}
@@ -64,10 +71,8 @@ func (s *site) checker(t *testing.T, audience string, guardFlags []string) strin
 // nginx starts the gateway, which sends credential to the registry.
 func (s *site) nginx(t *testing.T, credential string, guardFlags ...string) gateway {
 	dir, tools, registry := t.TempDir(), harness.FreeAddress(t), harness.FreeAddress(t)
-	for _, name := range []string{"tools", "registry"} {
-		write(t, dir, name+".crt", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.certificate.Certificate[0]})))
-		write(t, dir, name+".key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(s.certificate.PrivateKey))})))
-	}
+	s.writeCertificate(t, dir, "tools")
+	s.writeCertificate(t, dir, "registry")
 	const listen = "listen %s ssl;\n    server_name %s"
 	write(t, dir, "agentroot.conf", shipped(t, "nginx.conf",
 		fmt.Sprintf(listen, "443", "tools"), fmt.Sprintf(listen, tools, "tools"),

@@ -1,4 +1,4 @@
-//go:build e2e
+//go:build e2e || deploy
 
 package gateway_test
 
@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"encoding/json"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"regexp"
@@ -51,6 +52,7 @@ type site struct {
 	admin       *client.Client
 	service     string
 	served      atomic.Int64
+	connections atomic.Int64 // that the service has accepted
 	certificate tls.Certificate
 	http        *http.Client // trusts certificate
 }
@@ -58,10 +60,16 @@ type site struct {
 func newSite(t *testing.T) *site {
 	s := &site{registry: harness.Serve(t, t.TempDir(), "--trusted-proxy", "127.0.0.1")}
 	s.admin = must(client.New(s.registry.URL, client.WithCredential(s.registry.Admin)))
-	service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	service := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.served.Add(1)
 		_ = json.NewEncoder(w).Encode(seen{r.Method, r.RequestURI, string(must(io.ReadAll(r.Body))), r.Header})
 	}))
+	service.Config.ConnState = func(_ net.Conn, state http.ConnState) {
+		if state == http.StateNew {
+			s.connections.Add(1)
+		}
+	}
+	service.Start()
 	t.Cleanup(service.Close)
 	lender := httptest.NewTLSServer(nil) // of its certificate for 127.0.0.1
 	lender.Close()
@@ -87,6 +95,7 @@ type gateway struct {
 	url         string
 	registryURL string // as its clients are told
 	guarded     bool   // it asks a guard, and not the registry
+	cleansPaths bool   // it resolves .. and // before it asks
 }
 
 // bearer returns an Authorization header with a new token for the gateway.
