@@ -53,7 +53,7 @@ test-e2e:
 		mod_auth_openidc authlib mypy python3
 	go test -tags e2e -count=1 -p 1 -timeout 30m ./test/e2e/... ./sdk/verifier/redisnonce/...
 
-# The .deb under systemd, the image under runc, other versions of PostgreSQL and Traefik. It needs root, on Debian.
+# The .deb under systemd, the image under runc, other versions of PostgreSQL, Kubernetes and Traefik. It needs root, on Debian.
 # In namespaces of their own, the tests leave no process and no mount, however they end.
 test-deploy:
 	@command -v micromamba >/dev/null || { echo "Install micromamba (https://mamba.readthedocs.io), put it on root's PATH, and try again. These tests take programs from conda-forge with it." >&2; exit 1; }

@@ -1,7 +1,7 @@
 //go:build deploy
 
 // Package deploy_test runs what we ship where it is meant to run: the .deb under systemd, the image under runc,
-// and the registry on the oldest and the newest PostgreSQL.
+// the registry on the oldest and the newest PostgreSQL, and the manifests on a Kubernetes API server.
 package deploy_test
 
 import (
@@ -79,6 +79,17 @@ func (sh shell) refused(t *testing.T, script, cause string) string {
 		t.Fatalf("%s: got %v, want a failure with %q\n%s", script, err, cause, out)
 	}
 	return string(out)
+}
+
+// start runs a server until the test ends, and shows its output if the test fails.
+func (sh shell) start(t *testing.T, command string) *harness.Process {
+	p := harness.Start(t, sh("exec "+command))
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(p.Output())
+		}
+	})
+	return p
 }
 
 // await repeats a script until it succeeds.

@@ -39,12 +39,7 @@ func operator(t *testing.T, work string, major int) shell {
 
 // serve starts a replica, and waits until its data directory tells registryctl where it is.
 func serve(t *testing.T, sh shell) {
-	p := harness.Start(t, sh("exec registry serve"))
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(p.Output())
-		}
-	})
+	sh.start(t, "registry serve")
 	sh.await(t, `test -e "$REGISTRY_DATA_DIR/url"`)
 }
 
