@@ -4,7 +4,8 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"slices"
-	"sync"
+
+	"github.com/agentroot/agentroot/internal/recent"
 )
 
 // memoBytes bounds the tokens of one generation, by their length. Their claims take about as much.
@@ -13,42 +14,20 @@ const memoBytes = 8 << 20
 // A Memo remembers the tokens whose signatures were found good, so that one which is presented again is not verified again.
 // It remembers no verdict: the signing key's state, the revocations and the expiry are checked each time.
 // It holds the last 8 to 16 MiB of tokens, and none in a form that could be presented. The zero value is empty, and nil remembers nothing.
-type Memo struct {
-	mu           sync.RWMutex
-	newer, older map[memoKey]*Token
-	size         int // of newer
-}
-
-type memoKey [sha256.Size]byte
+type Memo struct{ tokens recent.Map[Token] }
 
 // recall returns a token's claims, or nil.
 func (m *Memo) recall(compact string) *Token {
 	if m == nil {
 		return nil
 	}
-	key := sha256.Sum256([]byte(compact))
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if token := m.newer[key]; token != nil {
-		return token.clone()
-	}
-	return m.older[key].clone()
+	return m.tokens.Get(sha256.Sum256([]byte(compact))).clone()
 }
 
 func (m *Memo) remember(compact string, token *Token) {
-	if m == nil {
-		return
+	if m != nil {
+		m.tokens.Put(sha256.Sum256([]byte(compact)), token.clone(), len(compact), memoBytes)
 	}
-	key := sha256.Sum256([]byte(compact))
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.newer == nil || m.size+len(compact) > memoBytes {
-		m.older = m.newer
-		m.newer = map[memoKey]*Token{}
-		m.size = 0
-	}
-	m.newer[key] = token.clone()
-	m.size += len(compact)
 }
 
 // clone shares nothing that a caller could change.

@@ -2,6 +2,7 @@ package aip
 
 import (
 	"crypto/rand"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -63,7 +64,8 @@ func TestAMemoIsBounded(t *testing.T) {
 		tokens = append(tokens, rand.Text()+strings.Repeat("x", size))
 		memo.remember(tokens[len(tokens)-1], sampleToken())
 	}
-	if held := (len(memo.newer) + len(memo.older)) * size; held > 2*memoBytes || held < memoBytes-size || memo.recall(tokens[0]) != nil {
+	forgotten := func(compact string) bool { return memo.recall(compact) == nil }
+	if held := len(slices.DeleteFunc(slices.Clone(tokens), forgotten)) * size; held > 2*memoBytes || held < memoBytes-size || !forgotten(tokens[0]) {
 		t.Errorf("it holds %d bytes of tokens", held)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/agentroot/agentroot/internal/recent"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry/internal/access"
@@ -37,7 +38,7 @@ type Service struct {
 	AIDTTL          time.Duration
 	RequireKeyProof bool
 
-	checked checkedRows
+	checked recent.Map[Claims] // by hashRow
 }
 
 func agentNotFound(id string) error {

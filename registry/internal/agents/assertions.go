@@ -76,7 +76,7 @@ func Routes(action string, ids ...string) (routes []string) {
 
 // authenticateAgent checks that an assertion is signed by signedBy, one of a's keys.
 func (s *Service) authenticateAgent(assertion *aip.Assertion, a *store.Agent, signedBy *api.AgentKey, routes ...string) (*store.Spend, error) {
-	key, err := signedBy.PublicKey.PublicKey()
+	key, err := s.publicKey(a, signedBy)
 	if err != nil {
 		return nil, errUnknownSigner
 	}

@@ -30,7 +30,7 @@ func (s *Service) checkManaged(actor journal.Actor, a *store.Agent) error {
 	if a.Unvouched { // a manager's word for it could undo an admin's revocation
 		return MayIssue(a, s.Clock.Now())
 	}
-	aid, err := s.CurrentAID(a)
+	aid, err := s.Claims(a)
 	if err != nil {
 		return err
 	}

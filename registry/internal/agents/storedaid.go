@@ -4,10 +4,12 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"fmt"
-	"sync/atomic"
+	"slices"
+	"time"
 
+	"github.com/agentroot/agentroot/internal/recent"
 	"github.com/agentroot/agentroot/protocol/aip"
+	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry/internal/keyring"
 	"github.com/agentroot/agentroot/registry/internal/refusal"
 	"github.com/agentroot/agentroot/store"
@@ -38,18 +40,54 @@ func checkNotSuperseded(tx *store.Tx, agentID string, revision int64) error {
 	return err
 }
 
-// checkedRows holds the hashes of rows that passed storedAID, since an agent asks for many tokens with one AID.
-type checkedRows [1 << 16]atomic.Pointer[[sha256.Size]byte]
+// checkedBytes bounds one generation of remembered Claims, by the length of their AIDs: some 30,000 agents.
+const checkedBytes = 16 << 20
 
-// CurrentAID is storedAID, without a second signature check for the same bytes.
-func (s *Service) CurrentAID(a *store.Agent) (aid *aip.AID, err error) {
+// Claims are what tokens and certificates take from an agent's AID.
+type Claims struct {
+	Key                aip.PublicKey
+	Revision           int64
+	Workload, Operator string
+	Capabilities       []string
+	ExpiresAt          time.Time
+}
+
+// hashRow covers all of a row that storedAID reads.
+func hashRow(a *store.Agent) recent.Key {
 	key := a.Key()
-	sum := sha256.Sum256(append(fmt.Appendf(make([]byte, 0, 2048), "%q%q%q", a.ID, key.Thumbprint, key.PublicKey), a.AID...))
-	slot := &s.checked[binary.BigEndian.Uint16(sum[:])]
-	if known := slot.Load(); known != nil && *known == sum {
-		aid, err = aip.ParseAID(a.AID)
-	} else if aid, err = storedAID(s.View().Keys, a); err == nil {
-		slot.Store(new(sum))
+	row := make([]byte, 0, 2048)
+	for _, field := range []string{a.ID, key.Thumbprint, key.PublicKey.Kty, key.PublicKey.Crv, key.PublicKey.X, key.PublicKey.Y} {
+		row = binary.AppendUvarint(row, uint64(len(field)))
+		row = append(row, field...)
 	}
-	return aid, err
+	return sha256.Sum256(append(row, a.AID...))
+}
+
+// Claims reads an AID that passes storedAID. An agent asks for many tokens with one AID, so the same row is checked only once.
+func (s *Service) Claims(a *store.Agent) (Claims, error) {
+	row := hashRow(a)
+	known := s.checked.Get(row)
+	if known == nil {
+		aid, err := storedAID(s.View().Keys, a)
+		if err != nil {
+			return Claims{}, err
+		}
+		known = &Claims{Revision: aid.Revision, Workload: aid.Workload, Operator: aid.Operator,
+			Capabilities: aid.Capabilities, ExpiresAt: aid.ExpiresAt}
+		if known.Key, err = aid.Key(); err != nil {
+			return Claims{}, err
+		}
+		s.checked.Put(row, known, len(a.AID), checkedBytes)
+	}
+	claims := *known
+	claims.Capabilities = slices.Clone(known.Capabilities)
+	return claims, nil
+}
+
+// publicKey returns one of a's keys. Checking that a key is on its curve is costly, and Claims may have done so.
+func (s *Service) publicKey(a *store.Agent, key *api.AgentKey) (aip.PublicKey, error) {
+	if known := s.checked.Get(hashRow(a)); known != nil && known.Key.JWK() == key.PublicKey {
+		return known.Key, nil
+	}
+	return key.PublicKey.PublicKey()
 }

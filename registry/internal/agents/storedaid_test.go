@@ -24,6 +24,16 @@ func TestEditedRowGetsNoToken(t *testing.T) {
 	r.Refused(coretest.Err(r.AskToken(agent)), registry.Unauthenticated, "invalid_client", "fails its signature check")
 }
 
+func TestAKeyPlantedInARememberedRowGetsNoToken(t *testing.T) {
+	t.Parallel()
+	r := coretest.New(t)
+	agent, thief := r.NewAgent("robbed", "read"), coretest.NewHolder("robbed")
+	r.Token(agent)
+	r.SQL(`UPDATE agents SET keys = replace(keys, $1, $2)`, agent.Public.JWK().X, thief.Public.JWK().X)
+	r.Refused(coretest.Err(r.AskToken(thief)), registry.Unauthenticated, "invalid_client", "fails its signature check")
+	r.Refused(coretest.Err(r.AskToken(agent)), registry.Unauthenticated, "invalid_assertion")
+}
+
 func TestSupersededAIDPutBackIsNotRenewed(t *testing.T) {
 	t.Parallel()
 	r := coretest.New(t)

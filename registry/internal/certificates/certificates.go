@@ -87,17 +87,14 @@ func (s *Service) authenticate(ctx context.Context, actor journal.Actor, id stri
 // issue records one certificate, and only then signs it, so that a request which is refused costs the HSM nothing.
 // An *aip.Error means that the revocation list ends it.
 func (s *Service) issue(ctx context.Context, a *store.Agent, spend *store.Spend, life time.Duration) (issued api.Certificate, err error) {
-	aid, err := s.Agents.CurrentAID(a)
+	aid, err := s.Agents.Claims(a)
 	if err != nil {
 		return issued, err
 	}
 	keys, now := s.View().Keys, s.Clock.Seconds()
 	ca := keys.Active(aip.PurposeX509)
 	id := &svid.Identity{AgentID: a.ID, Workload: aid.Workload, AIDRevision: aid.Revision, Serial: svid.NewSerial(),
-		IssuedAt: now, ExpiresAt: clock.Earlier(now.Add(life), aid.ExpiresAt), KeyID: ca.Kid()}
-	if id.Key, err = aid.Key(); err != nil {
-		return issued, err
-	}
+		IssuedAt: now, ExpiresAt: clock.Earlier(now.Add(life), aid.ExpiresAt), KeyID: ca.Kid(), Key: aid.Key}
 	// The commit point. A failure from here leaves the record of a certificate that nobody holds, which is harmless.
 	recorded, err := s.Store.Certify(ctx, store.Certification{Spend: *spend,
 		Certificate: store.Certificate{Serial: id.Serial.Bytes(), AgentID: a.ID, AgentKey: id.Key.Thumbprint(),

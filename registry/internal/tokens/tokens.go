@@ -144,7 +144,7 @@ func (s *Service) sign(ctx context.Context, token *aip.Token) (string, error) {
 
 // grant fills in what a token takes from the agent's AID, and from whomever it serves.
 func (s *Service) grant(ctx context.Context, token *aip.Token, a *store.Agent, req TokenRequest) error {
-	aid, err := s.Agents.CurrentAID(a)
+	aid, err := s.Agents.Claims(a)
 	if err != nil {
 		return refusal.New(refusal.Unauthenticated, "invalid_client", "%v", err)
 	}
