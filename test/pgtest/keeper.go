@@ -27,12 +27,21 @@ type keeper struct {
 	listener net.Listener
 
 	mu   sync.Mutex
-	idle map[startup][]*backend
+	idle []idler        // the longest idle first
 	busy map[string]int // sessions, by database
 }
 
 // A startup is what a client asks for as it connects. A process serves only those who ask for the same.
 type startup struct{ database, parameters string }
+
+// An idler is a process that waits for its next client.
+type idler struct {
+	*backend
+	asked startup
+}
+
+// maxIdle leaves the server room for connections while tests hold many databases that they no longer use.
+const maxIdle = 100
 
 func startKeeper(serverURL string) (*keeper, error) {
 	parsed, err := url.Parse(serverURL)
@@ -45,7 +54,7 @@ func startKeeper(serverURL string) (*keeper, error) {
 	}
 	parameters := parsed.Query()
 	socket := ".s.PGSQL." + parameters.Get("port")
-	k := &keeper{dir: dir, server: filepath.Join(parameters.Get("host"), socket), idle: map[startup][]*backend{}, busy: map[string]int{}}
+	k := &keeper{dir: dir, server: filepath.Join(parameters.Get("host"), socket), busy: map[string]int{}}
 	k.url = strings.Replace(serverURL, url.QueryEscape(parameters.Get("host")), url.QueryEscape(dir), 1)
 	if k.listener, err = net.Listen("unix", filepath.Join(dir, socket)); err != nil {
 		return nil, errors.Join(err, os.Remove(dir))
@@ -84,9 +93,17 @@ func (k *keeper) serve(client net.Conn) {
 		b.close()
 		return
 	}
+	k.keep(idler{backend: b, asked: asked})
+}
+
+func (k *keeper) keep(process idler) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.idle[asked] = append(k.idle[asked], b)
+	k.idle = append(k.idle, process)
+	if len(k.idle) > maxIdle {
+		k.idle[0].close()
+		k.idle = k.idle[1:]
+	}
 }
 
 // find returns an idle process that is still fit, or else a new one.
@@ -103,12 +120,12 @@ func (k *keeper) find(asked startup, first []byte) (b *backend, ok bool) {
 func (k *keeper) take(asked startup) *backend {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	idle := k.idle[asked]
-	if len(idle) == 0 {
+	i := slices.IndexFunc(k.idle, func(process idler) bool { return process.asked == asked })
+	if i < 0 {
 		return nil
 	}
-	b := idle[0]
-	k.idle[asked] = slices.Delete(idle, 0, 1)
+	b := k.idle[i].backend
+	k.idle = slices.Delete(k.idle, i, i+1)
 	return b
 }
 
@@ -137,14 +154,12 @@ func (k *keeper) dismiss(database string) {
 	defer ending.Wait()
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for asked, idle := range k.idle {
-		if asked.database == database {
-			delete(k.idle, asked)
-			for _, b := range idle {
-				ending.Go(b.close)
-			}
+	k.idle = slices.DeleteFunc(k.idle, func(process idler) bool {
+		if process.asked.database == database {
+			ending.Go(process.close)
 		}
-	}
+		return process.asked.database == database
+	})
 }
 
 func (k *keeper) close() error { return errors.Join(k.listener.Close(), os.RemoveAll(k.dir)) }
