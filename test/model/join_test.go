@@ -77,9 +77,17 @@ func (w *world) join() {
 func (w *world) revokeWorkload() {
 	workload := choose(w, "workload", workloads...)
 	hasInstance := slices.ContainsFunc(w.instances, func(h holder) bool { return w.m.agents[h.id] != nil && w.m.agents[h.id].workload == workload })
-	if w.revoke(workload, "", w.m.instanceLife > 0 || hasInstance, api.Revoke{Type: api.RevokeWorkload, Target: workload}) {
-		w.m.revokeWorkload(workload)
+	if !w.revoke(workload, "", w.m.instanceLife > 0 || hasInstance, api.Revoke{Type: api.RevokeWorkload, Target: workload}) {
+		return
 	}
+	for id, a := range w.m.agents {
+		if a.workload == workload && a.mayBeOver && !a.over { // it holds nothing valid, so either is right
+			record, err := w.registry.Agent(w.Context(), id)
+			w.ok(err)
+			a.over = record.Status == api.AgentExpired
+		}
+	}
+	w.m.revokeWorkload(workload)
 }
 
 func (w *world) allowWorkload() {

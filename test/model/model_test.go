@@ -50,6 +50,7 @@ type agent struct {
 	workload   string
 	lastExpiry time.Time // of all its AIDs
 	over       bool      // it has left the lists, so a revocation in bulk passes it over
+	mayBeOver  bool      // a wrong clock had it leave them just after it expired, and any change brings it back
 }
 
 func (a *agent) key() *agentKey  { return &a.keys[len(a.keys)-1] }
@@ -58,6 +59,7 @@ func (a *agent) suspended() bool { return a.held || a.key().state == revoked }
 func (a *agent) joined(expires time.Time) {
 	a.expires = expires
 	a.over = false
+	a.mayBeOver = false
 	if expires.After(a.lastExpiry) {
 		a.lastExpiry = expires
 	}
@@ -186,6 +188,7 @@ func (m *model) setClock(now time.Time) {
 	m.now = now
 	for _, a := range m.agents {
 		a.revoked = a.revoked || (a.over && now.Before(a.lastExpiry)) // a wrong clock ended it
+		a.mayBeOver = (a.mayBeOver || a.over) && !a.suspended()
 		a.over = a.workload != "" && !a.suspended() && now.Sub(a.lastExpiry) > 15*time.Minute
 		for i, k := range a.keys {
 			if k.state == inGrace && (now.Sub(k.rotatedAt) >= time.Hour || k.rotatedAt.Sub(now) > 30*time.Minute) {
