@@ -202,7 +202,7 @@ func (w *world) reinstate() {
 func (w *world) retire() {
 	id, a := w.someAgent()
 	_, err := w.registry.Retire(w.Context(), w.asAgent(a, "retire", ""), id)
-	if w.expect(id+" retires", a.revoked || (w.m.status(id) == "active" && !a.unvouched), err) {
+	if w.expect(id+" retires", a.revoked || w.m.mayGiveUp(id), err) {
 		a.revoked = true
 	}
 }

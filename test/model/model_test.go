@@ -139,11 +139,14 @@ func (m *model) status(id string) string {
 	return "active"
 }
 
-// mayAct reports whether an agent can get a token or a new AID by itself.
-func (m *model) mayAct(id string) bool {
+// mayGiveUp reports whether an agent can retire, or revoke a token of its own.
+func (m *model) mayGiveUp(id string) bool {
 	a := m.agents[id]
-	return a != nil && m.status(id) == "active" && !a.unvouched && !a.mustCorrect
+	return a != nil && m.status(id) == "active" && !a.unvouched
 }
+
+// mayAct reports whether an agent can get a token or a new AID by itself.
+func (m *model) mayAct(id string) bool { return m.mayGiveUp(id) && !m.agents[id].mustCorrect }
 
 // managerEnds reports whether the manager can suspend or revoke an agent. Its prefix is Agent-1.
 func (m *model) managerEnds(id string) bool { return id == "agent-1" && m.agents[id] != nil }

@@ -19,10 +19,10 @@ func (w *world) giveUpToken() {
 	err := w.registry.RevokeToken(w.Context(), registry.Actor{}, registry.TokenRevocation{Token: d.token,
 		Assertion: w.assertion(w.holderOf(a.key().id), registry.RevokeTokenRoute, "")})
 	// Once its signing key has ended or retired, a token is nobody's: anyone is told that it is revoked.
-	if id != d.agent && err == nil && w.m.mayAct(id) && (!w.m.trusts(d.paper, w.m.now) || d.ahead) {
+	if id != d.agent && err == nil && w.m.mayGiveUp(id) && (!w.m.trusts(d.paper, w.m.now) || d.ahead) {
 		return
 	}
-	if w.expect(id+" revokes "+d.name, w.m.mayAct(id) && id == d.agent, err) {
+	if w.expect(id+" revokes "+d.name, w.m.mayGiveUp(id) && id == d.agent, err) {
 		w.m.ended[d.nonce] = true
 	}
 }
