@@ -70,11 +70,18 @@ func (p *proxy) serve(replica net.Conn, target string) {
 		return
 	}
 	var marked atomic.Pointer[trap] // for this connection's transaction
+	var lastResult string
 	go p.pump(server, replica, 1, func(kind byte, body []byte) bool {
 		if kind == 'Z' && body[0] == 'I' {
 			marked.Store(nil)
 		}
-		return kind != 'C' || string(body) != "COMMIT\x00" || p.pass(afterCommit, marked.Load())
+		if kind != 'C' {
+			return true
+		}
+		// A batch of registrations with a repeat in it first commits nothing, and is written by a second transaction.
+		wroteNothing := lastResult == "SELECT 0\x00"
+		lastResult = string(body)
+		return lastResult != "COMMIT\x00" || wroteNothing || p.pass(afterCommit, marked.Load())
 	})
 	statements, locked := map[string]string{}, false
 	p.pump(replica, server, 0, func(kind byte, body []byte) bool {
