@@ -83,13 +83,7 @@ func (sh shell) refused(t *testing.T, script, cause string) string {
 
 // start runs a server until the test ends, and shows its output if the test fails.
 func (sh shell) start(t *testing.T, command string) *harness.Process {
-	p := harness.Start(t, sh("exec "+command))
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(p.Output())
-		}
-	})
-	return p
+	return harness.StartShown(t, sh("exec "+command))
 }
 
 // await repeats a script until it succeeds.

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"testing"
 	"time"
 )
 
@@ -37,6 +38,18 @@ func Start(t T, cmd *exec.Cmd) *Process {
 		close(p.exited)
 	}()
 	t.Cleanup(p.Stop)
+	return p
+}
+
+// StartShown is Start, and logs the output if the test fails.
+func StartShown(t testing.TB, cmd *exec.Cmd) *Process {
+	t.Helper()
+	p := Start(t, cmd)
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(p.Output())
+		}
+	})
 	return p
 }
 

@@ -34,6 +34,15 @@ func badProof(code aip.Code) string {
 	return fmt.Sprintf(`DPoP error="invalid_dpop_proof", error_description=%q`, code)
 }
 
+// runCommonChecks runs those that every gateway must pass.
+func (g gateway) runCommonChecks(t *testing.T, name string) {
+	t.Run(name+" tokens", g.testTokens)
+	t.Run(name+" largest token", g.testLargestToken)
+	t.Run(name+" DPoP", g.testDPoP)
+	t.Run(name+" forged headers", g.testForgedHeaders)
+	t.Run(name+" options", g.testOptions)
+}
+
 func (g gateway) testTokens(t *testing.T) {
 	a := g.agent(t, scope)
 	first, second := g.bearer(t, a), g.bearer(t, a)

@@ -21,11 +21,7 @@ func TestGateways(t *testing.T) {
 	for name, g := range map[string]gateway{
 		"nginx": nginx, "caddy": caddy, "nginx with a guard": s.nginx(t, "", plain), "caddy with a guard": s.caddy(t, "", plain),
 	} {
-		t.Run(name+" tokens", g.testTokens)
-		t.Run(name+" largest token", g.testLargestToken)
-		t.Run(name+" DPoP", g.testDPoP)
-		t.Run(name+" forged headers", g.testForgedHeaders)
-		t.Run(name+" options", g.testOptions)
+		g.runCommonChecks(t, name)
 		t.Run(name+" metadata", g.testMetadata)
 	}
 	t.Run("nginx stream", nginx.testStream)

@@ -4,8 +4,7 @@
 package gateway_test
 
 import (
-	"crypto/x509"
-	"encoding/pem"
+	"crypto"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,6 +12,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/agentroot/agentroot/internal/keyfile"
+	"github.com/agentroot/agentroot/test/certtest"
 	"github.com/agentroot/agentroot/test/harness"
 )
 
@@ -43,9 +44,9 @@ func write(t *testing.T, dir, name, text string) (path string) {
 
 // writeCertificate saves the site's certificate and key as name.crt and name.key.
 func (s *site) writeCertificate(t *testing.T, dir, name string) {
-	key := must(x509.MarshalPKCS8PrivateKey(s.certificate.PrivateKey))
-	write(t, dir, name+".crt", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.certificate.Certificate[0]})))
-	write(t, dir, name+".key", string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})))
+	key := must(keyfile.MarshalPrivate(s.certificate.PrivateKey.(crypto.Signer)))
+	write(t, dir, name+".crt", string(certtest.PEM(s.certificate.Leaf)))
+	write(t, dir, name+".key", string(key))
 }
 
 // nginxMain stands for the host's nginx.conf. It allows underscores, which the shipped file must undo.
@@ -64,7 +65,7 @@ func (s *site) checker(t *testing.T, audience string, guardFlags []string) strin
 	}
 	address := harness.FreeAddress(t)
 	args := []string{"guard", "--registry", s.registry.URL, "--audience", audience, "--listen", address}
-	start(t, harness.Sidecar(t, append(args, guardFlags...)...)).AwaitListener(t, address)
+	harness.StartShown(t, harness.Sidecar(t, append(args, guardFlags...)...)).AwaitListener(t, address)
 	return address
 }
 
@@ -81,7 +82,7 @@ func (s *site) nginx(t *testing.T, credential string, guardFlags ...string) gate
 		"127.0.0.1:8420; # or a guard", s.checker(t, "https://"+tools, guardFlags)+";",
 		"127.0.0.1:8420", strings.TrimPrefix(s.registry.URL, "http://"), "127.0.0.1:8080", s.service,
 		`X-Registry-Credential ""`, `X-Registry-Credential "`+credential+`"`, "/etc/nginx/tls", dir))
-	p := start(t, exec.Command("nginx", "-p", dir, "-c", write(t, dir, "nginx.conf", nginxMain)))
+	p := harness.StartShown(t, exec.Command("nginx", "-p", dir, "-c", write(t, dir, "nginx.conf", nginxMain)))
 	p.AwaitListener(t, tools)
 	p.AwaitListener(t, registry)
 	return gateway{site: s, url: "https://" + tools, registryURL: "https://" + registry, guarded: guardFlags != nil}
@@ -95,16 +96,6 @@ func (s *site) caddy(t *testing.T, credential string, guardFlags ...string) gate
 		"127.0.0.1:8420", s.checker(t, "http://"+tools, guardFlags), "127.0.0.1:8080", s.service)
 	cmd := exec.Command("caddy", "run", "--config", write(t, dir, "Caddyfile", config))
 	cmd.Env = []string{"HOME=" + dir, "XDG_CONFIG_HOME=" + dir, "XDG_DATA_HOME=" + dir, "GATEWAY_CREDENTIAL=" + credential}
-	start(t, cmd).AwaitListener(t, tools)
+	harness.StartShown(t, cmd).AwaitListener(t, tools)
 	return gateway{site: s, url: "http://" + tools, registryURL: s.registry.URL, guarded: guardFlags != nil}
-}
-
-func start(t *testing.T, cmd *exec.Cmd) *harness.Process {
-	p := harness.Start(t, cmd)
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(p.Output())
-		}
-	})
-	return p
 }

@@ -31,7 +31,7 @@ func (s *site) traefik(t *testing.T, credential string, guardFlags ...string) ga
 		"--entryPoints.websecure.address="+tools,
 		"--providers.file.filename="+write(t, dir, "tools.yaml", config))
 	cmd.Env = []string{"HOME=" + dir, "GATEWAY_CREDENTIAL=" + credential}
-	start(t, cmd).AwaitListener(t, tools)
+	harness.StartShown(t, cmd).AwaitListener(t, tools)
 	harness.Eventually(t, "Traefik to read its file", func() error {
 		resp, err := s.http.Get(g.url)
 		if err != nil {
@@ -51,12 +51,8 @@ func TestTraefik(t *testing.T) {
 	direct := s.traefik(t, "")
 	guarded := s.traefik(t, "", "--log-level=info")
 	for name, g := range map[string]gateway{"registry": direct, "guard": guarded} {
-		t.Run(name+" tokens", g.testTokens)
-		t.Run(name+" largest token", g.testLargestToken)
-		t.Run(name+" DPoP", g.testDPoP)
-		t.Run(name+" forged headers", g.testForgedHeaders)
+		g.runCommonChecks(t, name)
 		t.Run(name+" forged forwarding", g.testForgedForwarding)
-		t.Run(name+" options", g.testOptions)
 	}
 	t.Run("policy", s.traefik(t, "", "--policy", write(t, t.TempDir(), "policy.yaml", adminPolicy)).testPolicy)
 	if connections, requests := s.connections.Load(), s.served.Load(); connections < requests {
