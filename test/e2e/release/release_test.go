@@ -18,6 +18,7 @@ var releases = []string{
 	"47cdd6cd576e83d51e9108170b1081b955c994f6",
 	"c387905512d6dd24f0ea9a042b68c9531a7569e9",
 	"44ffffc233ebd28d291b6e08b962f897ff1484eb",
+	"55b5240d8876bdecf9e1518d69de628187855987",
 }
 
 // version is a source tree and the programs that were built from it.
