@@ -27,17 +27,33 @@ const (
 // A bookmark is the last event that was written, and the content of --state.
 type bookmark struct {
 	Seq  int64     `json:"seq"`
-	Time time.Time `json:"time"`
+	Time time.Time `json:"time,omitzero"`
 	// Salt is random, so it tells this event from the one that has its number after a restore, or in another registry.
-	Salt string `json:"salt"`
+	Salt string `json:"salt,omitzero"`
+	// Start stands in until the first event. Without it, a second run's --since 1h would skip what came between.
+	Start start `json:"start,omitzero"`
+}
+
+// start is the --from and the --since of the first run.
+type start struct {
+	From  int64     `json:"from,omitzero"`
+	Since time.Time `json:"since,omitzero"`
+}
+
+// whole reports whether b names either an event or a start.
+func (b bookmark) whole() bool {
+	if b.Salt == "" {
+		return b.Seq == 0 && b.Start != start{} && b.Start.From >= 0
+	}
+	return b.Seq >= 0 && b.Start == start{}
 }
 
 // A follower writes events in order, and none twice while it runs.
 type follower struct {
 	c           *connection
 	filter      api.EventFilter
-	state       string   // the file, if there is one
-	last, saved bookmark // zero before the first event
+	state       string // the file, if there is one
+	last, saved bookmark
 	written     uint
 	limit       uint // zero for none
 }
@@ -51,7 +67,7 @@ func (f *auditCmd) follow(ctx context.Context, c *connection, filter api.EventFi
 	if w.saved, err = readBookmark(f.State); err != nil {
 		return err
 	}
-	w.last = w.saved
+	w.last = cmp.Or(w.saved, bookmark{Start: start{From: filter.From, Since: filter.Since}})
 	for away := false; ; {
 		readErr := w.catchUp(ctx)
 		if err := w.save(); err != nil {
@@ -110,10 +126,8 @@ func (w *follower) write(e api.Event) error {
 // nextPage checks each page's history, since a slow reader may hold this up between two for as long as a restore takes.
 func (w *follower) nextPage(ctx context.Context) (events []api.Event, more bool, err error) {
 	filter := w.filter
-	if w.last.Salt != "" {
-		filter.From = w.last.Seq
-		filter.Since = time.Time{} // or --since 1h would skip what happened during a longer stop
-	}
+	filter.From = cmp.Or(w.last.Seq, w.last.Start.From)
+	filter.Since = w.last.Start.Since
 	events, err = w.readPage(ctx, filter)
 	more = len(events) == eventsAtOnce
 	switch {
@@ -194,7 +208,7 @@ func readBookmark(path string) (b bookmark, err error) {
 	} else if err != nil {
 		return b, err
 	}
-	if strictjson.Unmarshal(text, &b) != nil || b.Salt == "" || b.Seq < 0 {
+	if strictjson.Unmarshal(text, &b) != nil || !b.whole() {
 		return b, fmt.Errorf("%q is damaged, or is not from \"audit --state\": remove it, and say with --from where to go on", path)
 	}
 	return b, nil
