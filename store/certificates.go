@@ -101,8 +101,7 @@ func (s *Store) recordCertificates(ctx context.Context, all []Certification) ([]
 
 // ForgetCertificate removes the record of a certificate that was never signed.
 func (s *Store) ForgetCertificate(ctx context.Context, agentID string, serial []byte) error {
-	_, err := exec(ctx, s.open, `DELETE FROM certificates WHERE agent = lower($1) AND serial = $2`, agentID, serial)
-	return err
+	return exec(ctx, s.open, `DELETE FROM certificates WHERE agent = lower($1) AND serial = $2`, agentID, serial)
 }
 
 // CertificatesOf returns the certificates of the agents that entries are about, by their id, a key or their workload. One may come twice.

@@ -33,23 +33,20 @@ func (s *Store) Cosignatures(ctx context.Context) (Checkpoint, []Cosignature, er
 
 // SaveCosignature stores c, in place of that witness's earlier one for the size.
 func (s *Store) SaveCosignature(ctx context.Context, c Cosignature) error {
-	_, err := exec(ctx, s.core, `INSERT INTO cosignatures VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (size, witness)
+	return exec(ctx, s.core, `INSERT INTO cosignatures VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (size, witness)
 		DO UPDATE SET checkpoint = $3, line = $4, by_old_key = $5, at = $6`, c.Size, c.Witness, c.Checkpoint, c.Line, c.ByOldKey, c.At)
-	return err
 }
 
 // ReplaceCosigned puts the same checkpoint, as other log keys signed it, under the cosignatures of its size.
 func (s *Store) ReplaceCosigned(ctx context.Context, checkpoint Checkpoint) error {
-	_, err := exec(ctx, s.core, `UPDATE cosignatures SET checkpoint = $2 WHERE size = $1`, checkpoint.Size, checkpoint.Note)
-	return err
+	return exec(ctx, s.core, `UPDATE cosignatures SET checkpoint = $2 WHERE size = $1`, checkpoint.Size, checkpoint.Note)
 }
 
 // PruneCosignatures drops each checkpoint whose witnesses have all cosigned one later checkpoint. No quorum can need it.
 func (s *Store) PruneCosignatures(ctx context.Context) error {
-	_, err := exec(ctx, s.core, `WITH cosigned AS (SELECT size, array_agg(witness) AS witnesses FROM cosignatures GROUP BY size)
+	return exec(ctx, s.core, `WITH cosigned AS (SELECT size, array_agg(witness) AS witnesses FROM cosignatures GROUP BY size)
 		DELETE FROM cosignatures WHERE size IN
 			(SELECT old.size FROM cosigned old JOIN cosigned later ON later.size > old.size AND later.witnesses @> old.witnesses)`)
-	return err
 }
 
 // WitnessedCheckpoint returns the newest checkpoint that has the wanted cosignatures, with all that it has, or ErrNotFound.

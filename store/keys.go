@@ -87,8 +87,7 @@ func (tx *Tx) SaveCA(ca *svid.CA) {
 
 // NoteDraft records that a key is about to be made on the token.
 func (s *Store) NoteDraft(ctx context.Context, handle string) error {
-	_, err := exec(ctx, s.core, `INSERT INTO loose_keys (handle, doomed) VALUES ($1, false)`, handle)
-	return err
+	return exec(ctx, s.core, `INSERT INTO loose_keys (handle, doomed) VALUES ($1, false)`, handle)
 }
 
 // AdoptDraft takes a draft into use. It returns ErrNotFound if the draft was given up meanwhile.
@@ -99,11 +98,11 @@ func (tx *Tx) AdoptDraft(handle string) error {
 
 // AbandonDraft dooms a draft, unless it was adopted.
 func (s *Store) AbandonDraft(ctx context.Context, handle string) error {
-	n, err := exec(ctx, s.core, `UPDATE loose_keys SET doomed = true WHERE handle = $1`, handle)
+	n, err := affected(ctx, s.core, `UPDATE loose_keys SET doomed = true WHERE handle = $1`, handle)
 	if err == nil && n == 0 {
 		// Its maker may have been taken for dead, and the note dropped, before the key appeared.
 		// This is a statement of its own, so that it sees an adoption which the first waited for.
-		_, err = exec(ctx, s.core, `INSERT INTO loose_keys (handle, doomed) SELECT $1, true
+		err = exec(ctx, s.core, `INSERT INTO loose_keys (handle, doomed) SELECT $1, true
 			WHERE NOT EXISTS (SELECT FROM signing_keys WHERE handle = $1) ON CONFLICT DO NOTHING`, handle)
 	}
 	return err
@@ -124,6 +123,5 @@ func (s *Store) DoomedKeys(ctx context.Context, age time.Duration) ([]string, er
 
 // ForgetKey records that a doomed key is destroyed.
 func (s *Store) ForgetKey(ctx context.Context, handle string) error {
-	_, err := exec(ctx, s.core, `DELETE FROM loose_keys WHERE handle = $1 AND doomed`, handle)
-	return err
+	return exec(ctx, s.core, `DELETE FROM loose_keys WHERE handle = $1 AND doomed`, handle)
 }

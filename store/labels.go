@@ -54,12 +54,11 @@ func (s *Store) Label(ctx context.Context, start, end int64) error {
 	if err != nil {
 		return err
 	}
-	_, err = exec(ctx, s.core, `WITH moved AS (UPDATE labelled SET size = $2 WHERE size = $1 RETURNING size)
+	return exec(ctx, s.core, `WITH moved AS (UPDATE labelled SET size = $2 WHERE size = $1 RETURNING size)
 		INSERT INTO agent_labels AS old
 		SELECT new.* FROM moved, jsonb_populate_recordset(NULL::agent_labels, $3::text::jsonb) AS new
 		ON CONFLICT (id) DO UPDATE SET name = excluded.name, capabilities = excluded.capabilities
 		WHERE (old.name, old.capabilities) <> (excluded.name, excluded.capabilities)`, start, end, string(rows))
-	return err
 }
 
 // NeedsLabels reports whether f finds only what Label has taken in.

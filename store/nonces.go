@@ -63,7 +63,7 @@ func (tx *Tx) CountNonces(prefix string) (int64, error) {
 func (s *Store) Sweep(ctx context.Context, before time.Time) (more bool, err error) {
 	const limit = 10000
 	for _, table := range []string{"nonces", "tickets"} {
-		n, err := exec(ctx, s.core, `DELETE FROM `+table+` WHERE ctid = ANY(ARRAY(
+		n, err := affected(ctx, s.core, `DELETE FROM `+table+` WHERE ctid = ANY(ARRAY(
 			SELECT ctid FROM `+table+` WHERE expires_at < $1 LIMIT $2 FOR UPDATE SKIP LOCKED))`, before, limit)
 		if err != nil {
 			return false, err

@@ -101,7 +101,13 @@ func one[T any](ctx context.Context, db querier, scan pgx.RowToFunc[T], sql stri
 	return first(all(ctx, db, scan, sql, args...))
 }
 
-func exec(ctx context.Context, pool *pgxpool.Pool, sql string, args ...any) (int64, error) {
+func exec(ctx context.Context, pool *pgxpool.Pool, sql string, args ...any) error {
+	_, err := affected(ctx, pool, sql, args...)
+	return err
+}
+
+// affected is exec that counts the rows.
+func affected(ctx context.Context, pool *pgxpool.Pool, sql string, args ...any) (int64, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	tag, err := pool.Exec(ctx, sql, args...)

@@ -28,10 +28,7 @@ func (s *Store) HeadIsPolled(ctx context.Context) (bool, error) {
 	readers := map[string]bool{}
 	for range 8 {
 		released := make(chan error, 1)
-		go func() {
-			_, err := exec(ctx, s.core, holdHead)
-			released <- err
-		}()
+		go func() { released <- exec(ctx, s.core, holdHead) }()
 		for ; len(released) == 0; time.Sleep(20 * time.Millisecond) {
 			waiting, err := all(ctx, watcher, pgx.RowTo[string], `SELECT virtualtransaction FROM pg_locks
 				WHERE NOT granted AND mode = 'AccessShareLock' AND relation = 'head'::regclass

@@ -82,12 +82,12 @@ func TestJournalHasNoGapsAndNoUndoneEvents(t *testing.T) {
 			t.Errorf("event %d is %+v", i, event)
 		}
 	}
-	if _, err := exec(t.Context(), stores[0].core, `INSERT INTO agents
+	if err := exec(t.Context(), stores[0].core, `INSERT INTO agents
 		VALUES ('a', 'a', 0, 'active', false, '', 1, 1, false, 0, now(), now(), '[]', NULL, '', 'cred_a', '')`); err != nil {
 		t.Fatal(err)
 	}
 	for _, sql := range []string{`UPDATE journal SET reason = ''`, `DELETE FROM journal`, `TRUNCATE journal`, `DELETE FROM agents`, `TRUNCATE agents`, `TRUNCATE agent_keys`} {
-		_, err := exec(t.Context(), stores[0].core, sql)
+		err := exec(t.Context(), stores[0].core, sql)
 		if e, ok := errors.AsType[*pgconn.PgError](err); !ok || e.Code != "23001" {
 			t.Errorf("%s: got %v, want the database's refusal", sql, err)
 		}

@@ -9,8 +9,7 @@ import (
 
 // PutTicket stores short-lived data for every replica to find. An id that is a secret must be hashed first.
 func (s *Store) PutTicket(ctx context.Context, id string, data []byte, expires time.Time) error {
-	_, err := exec(ctx, s.open, `INSERT INTO tickets VALUES ($1, $2, $3)`, id, data, expires)
-	return err
+	return exec(ctx, s.open, `INSERT INTO tickets VALUES ($1, $2, $3)`, id, data, expires)
 }
 
 // Ticket reads a ticket, or returns ErrNotFound.
@@ -33,7 +32,7 @@ func (tx *Tx) TakeTicket(id string) ([]byte, error) {
 // Lease takes or extends holder's turn at a job, and reports whether it has it.
 // It only spares duplicate work: no job relies on it to be correct.
 func (s *Store) Lease(ctx context.Context, job, holder string, term time.Duration) (bool, error) {
-	n, err := exec(ctx, s.core, `INSERT INTO tickets AS t VALUES ($1, $2, now() + $3::interval) ON CONFLICT (id)
+	n, err := affected(ctx, s.core, `INSERT INTO tickets AS t VALUES ($1, $2, now() + $3::interval) ON CONFLICT (id)
 		DO UPDATE SET data = $2, expires_at = excluded.expires_at WHERE t.data = $2 OR t.expires_at < now()`, "lease:"+job, []byte(holder), term)
 	return n == 1, err
 }
