@@ -44,10 +44,8 @@ func (s *Service) Authenticate(ctx context.Context, secret string) (*api.Credent
 		return nil, err
 	}
 	c, err := s.Store.CredentialByHash(ctx, hash[:])
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, journal.ErrCredential
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		return nil, refusal.IfMissing(err, journal.ErrCredential)
 	}
 	if err := journal.CheckCredential(c, s.Clock.Now()); err != nil {
 		s.credentials.Delete(hash)

@@ -2,7 +2,6 @@ package access
 
 import (
 	"context"
-	"errors"
 	"strconv"
 
 	"github.com/agentroot/agentroot/protocol/api"
@@ -77,10 +76,8 @@ func userPage(page api.Page, read func(cursor int64) ([]*store.User, error)) (li
 // User describes the user with that user_ref.
 func (s *Service) User(ctx context.Context, userRef string) (api.User, error) {
 	u, err := s.Store.UserByRef(ctx, userRef)
-	if errors.Is(err, store.ErrNotFound) {
-		return api.User{}, refusal.New(refusal.NotFound, "user_not_found", "no user has that user_ref: `registryctl users list` shows them")
-	} else if err != nil {
-		return api.User{}, err
+	if err != nil {
+		return api.User{}, refusal.IfMissing(err, refusal.New(refusal.NotFound, "user_not_found", "no user has that user_ref: `registryctl users list` shows them"))
 	}
 	return u.User, nil
 }

@@ -53,10 +53,8 @@ func (s *Service) holder(ctx context.Context, p pass, secret string, read func(c
 	if err == nil {
 		c, err = s.Store.Credential(ctx, string(id))
 	}
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, p.ended
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		return nil, refusal.IfMissing(err, p.ended)
 	}
 	if err := journal.CheckCredential(c, s.Clock.Now()); err != nil {
 		return nil, err

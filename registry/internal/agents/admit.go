@@ -119,10 +119,7 @@ func (reg *registration) decide(state facts) error {
 		return attestation.ErrSpent
 	}
 	_, err := state.takeTicket(reg.attestation) // last, so that a refused registration spends nothing
-	if errors.Is(err, store.ErrNotFound) {
-		return attestation.ErrSpent
-	}
-	return err
+	return refusal.IfMissing(err, attestation.ErrSpent)
 }
 
 func errKeyTaken(field string) error {

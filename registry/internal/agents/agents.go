@@ -54,10 +54,8 @@ func (s *Service) Read(ctx context.Context, id string) (*store.Agent, error) {
 		return nil, err
 	}
 	a, head, err := s.Store.Agent(ctx, id)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, agentNotFound(id)
-	} else if err != nil {
-		return nil, err
+	if err != nil {
+		return nil, refusal.IfMissing(err, agentNotFound(id))
 	}
 	return a, s.CatchUp(ctx, head)
 }
@@ -67,10 +65,7 @@ func lockAgent(tx *store.Tx, id string) (*store.Agent, error) {
 		return nil, agentNotFound(id)
 	}
 	a, err := tx.Agent(id)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, agentNotFound(id)
-	}
-	return a, err
+	return a, refusal.IfMissing(err, agentNotFound(id))
 }
 
 func statusOf(a *store.Agent, now time.Time) api.AgentStatus {

@@ -17,14 +17,20 @@ import (
 var errUnknownSigner = refusal.New(refusal.Unauthenticated, "invalid_assertion",
 	"the assertion is not signed by the current key of a registered agent with that id: check the id and the key")
 
+// readSigner is Read for a caller who has proved nothing yet.
+func (s *Service) readSigner(ctx context.Context, id string) (*store.Agent, error) {
+	a, err := s.Read(ctx, id)
+	if err != nil && refusal.Explain(err).Kind == refusal.NotFound {
+		return nil, errUnknownSigner
+	}
+	return a, err
+}
+
 // Client authenticates the agent that asks for a token. It reads the database, so no replica issues after a revocation
 // is acknowledged. The caller spends the second result.
 func (s *Service) Client(ctx context.Context, assertion *aip.Assertion, routes ...string) (*store.Agent, *store.Spend, error) {
-	a, err := s.Read(ctx, assertion.Subject())
+	a, err := s.readSigner(ctx, assertion.Subject())
 	if err != nil {
-		if refusal.Explain(err).Kind == refusal.NotFound {
-			err = errUnknownSigner
-		}
 		return nil, nil, err
 	}
 	spend, err := s.authenticateAgent(assertion, a, a.Key(), routes...)

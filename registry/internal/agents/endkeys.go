@@ -2,7 +2,6 @@ package agents
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -38,23 +37,15 @@ func setKeyDeadline(a *store.Agent) {
 
 // RetireOldKeys lists the agents' keys whose hour has passed, or was started by a clock that was ahead.
 func (s *Service) RetireOldKeys(ctx context.Context) error {
-	for {
-		now := s.Clock.Now()
-		if due, err := s.Store.AgentKeysDue(ctx, now, now.Add(longestGrace)); err != nil || !due {
-			return err
+	due := func(now time.Time) (bool, error) { return s.Store.AgentKeysDue(ctx, now, now.Add(longestGrace)) }
+	return s.WhileDue(ctx, due, func(tx *store.Tx) error {
+		agents, err := tx.AgentsWithKeysDue(journal.MaxEntries)
+		if err == nil && len(agents) == 0 {
+			agents, err = tx.AgentsWithKeysDueAfter(tx.Now.Add(longestGrace), journal.MaxEntries)
 		}
-		err := s.CommitOn(ctx, journal.Normal, journal.System, func(tx *store.Tx) error {
-			agents, err := tx.AgentsWithKeysDue(journal.MaxEntries)
-			if err == nil && len(agents) == 0 {
-				agents, err = tx.AgentsWithKeysDueAfter(tx.Now.Add(longestGrace), journal.MaxEntries)
-			}
-			retireKeys(tx, agents)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
+		retireKeys(tx, agents)
+		return err
+	})
 }
 
 func retireKeys(tx *store.Tx, agents []*store.Agent) {
@@ -119,10 +110,8 @@ func endOldKeys(tx *store.Tx, actor journal.Actor, a *store.Agent, lost bool) er
 // It stops at a key that is revoked already: what follows that one was set with a credential.
 func RevokeKey(tx *store.Tx, actor journal.Actor, thumbprint, reason string) error {
 	claim, err := tx.Claim(thumbprint)
-	if errors.Is(err, store.ErrNotFound) {
-		return refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: `registryctl agents show ID --keys` lists an agent's", thumbprint)
-	} else if err != nil {
-		return err
+	if err != nil {
+		return refusal.IfMissing(err, refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: `registryctl agents show ID --keys` lists an agent's", thumbprint))
 	}
 	if err := checkReach(actor, "the id of the key's agent", claim.AgentID); err != nil {
 		return err

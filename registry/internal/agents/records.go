@@ -83,10 +83,8 @@ func (s *Service) AgentKeys(ctx context.Context, id string, page api.Page) (list
 // KeyOwner returns the record of the agent that has or had a key.
 func (s *Service) KeyOwner(ctx context.Context, thumbprint string) (api.KeyOwner, error) {
 	claim, err := s.claimOn(ctx, thumbprint)
-	if errors.Is(err, store.ErrNotFound) {
-		return api.KeyOwner{}, refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: give its RFC 7638 thumbprint", thumbprint)
-	} else if err != nil {
-		return api.KeyOwner{}, err
+	if err != nil {
+		return api.KeyOwner{}, refusal.IfMissing(err, refusal.New(refusal.NotFound, "key_not_found", "no agent has a key with the thumbprint %.60q: give its RFC 7638 thumbprint", thumbprint))
 	}
 	agent, err := s.Agent(ctx, claim.AgentID)
 	if err != nil {

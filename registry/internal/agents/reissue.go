@@ -30,12 +30,14 @@ func (s *Service) reissue(ctx context.Context, actor journal.Actor, id string, p
 	if err := checkReach(actor, "the agent's id", id); err != nil {
 		return api.Agent{}, err
 	}
+	read, queue := s.readSigner, journal.Normal
+	if actor.Credential != nil {
+		read, queue = s.Read, journal.Urgent
+	}
 	var a *store.Agent
 	err := s.RetryStale(ctx, func() error {
-		stored, err := s.Read(ctx, id)
-		if actor.Credential == nil && err != nil && refusal.Explain(err).Kind == refusal.NotFound {
-			return errUnknownSigner
-		} else if err != nil {
+		stored, err := read(ctx, id)
+		if err != nil {
 			return err
 		}
 		if err := s.checkManaged(actor, stored); err != nil {
@@ -51,10 +53,6 @@ func (s *Service) reissue(ctx context.Context, actor journal.Actor, id string, p
 			if err := s.sign(ctx, p, stored, a); err != nil {
 				return err
 			}
-		}
-		queue := journal.Normal
-		if actor.Credential != nil {
-			queue = journal.Urgent
 		}
 		return s.CommitOn(ctx, queue, actor, func(tx *store.Tx) error { return p.apply(tx, a) })
 	})

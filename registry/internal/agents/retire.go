@@ -21,10 +21,8 @@ func (s *Service) Retire(ctx context.Context, actor journal.Actor, id string) (r
 		return revoked, refusal.New(refusal.Unauthenticated, "invalid_assertion", "only the agent retires itself: send its assertion, or revoke it")
 	}
 	err = s.RetryStale(ctx, func() error {
-		a, err := s.Read(ctx, id)
-		if err != nil && refusal.Explain(err).Kind == refusal.NotFound {
-			return errUnknownSigner
-		} else if err != nil {
+		a, err := s.readSigner(ctx, id)
+		if err != nil {
 			return err
 		}
 		spend, err := s.authenticateAgent(assertion, a, a.Key(), Routes("retire", id, a.ID)...)

@@ -98,27 +98,19 @@ func workloadEntry(tx *store.Tx, actor journal.Actor, workload string) (store.Re
 
 // EndInstances moves expired instances out of the way of lists and counts.
 func (s *Service) EndInstances(ctx context.Context) error {
-	for {
-		now := s.Clock.Now()
-		if due, err := s.Store.InstancesDue(ctx, now.Add(-lingering), now); err != nil || !due {
+	due := func(now time.Time) (bool, error) { return s.Store.InstancesDue(ctx, now.Add(-lingering), now) }
+	return s.WhileDue(ctx, due, func(tx *store.Tx) error {
+		tx.EndInstances(tx.Now.Add(-lingering), journal.MaxEntries)
+		// A clock that was ahead ended these. Revocations in bulk have passed them over since, so they cannot be trusted again.
+		early, err := tx.EndedTooEarly(journal.MaxEntries)
+		if err != nil || len(early) == 0 {
 			return err
 		}
-		err := s.CommitOn(ctx, journal.Normal, journal.System, func(tx *store.Tx) error {
-			tx.EndInstances(tx.Now.Add(-lingering), journal.MaxEntries)
-			// A clock that was ahead ended these. Revocations in bulk have passed them over since, so they cannot be trusted again.
-			early, err := tx.EndedTooEarly(journal.MaxEntries)
-			if err != nil || len(early) == 0 {
-				return err
-			}
-			var ids []string
-			for _, a := range early {
-				ids = append(ids, a.ID)
-			}
-			_, err = revokeAgents(tx, journal.System, "clock_was_ahead", ids...)
-			return err
-		})
-		if err != nil {
-			return err
+		var ids []string
+		for _, a := range early {
+			ids = append(ids, a.ID)
 		}
-	}
+		_, err = revokeAgents(tx, journal.System, "clock_was_ahead", ids...)
+		return err
+	})
 }

@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/agentroot/agentroot/store"
 )
@@ -74,6 +75,18 @@ func (s *Journal) CommitOn(ctx context.Context, queue Queue, actor Actor, change
 		}
 		return change(tx)
 	}})
+}
+
+// WhileDue commits change, as background work, until due finds none left. Asking first spares an idle replica the lock.
+func (s *Journal) WhileDue(ctx context.Context, due func(now time.Time) (bool, error), change func(*store.Tx) error) error {
+	for {
+		if more, err := due(s.Clock.Now()); err != nil || !more {
+			return err
+		}
+		if err := s.CommitOn(ctx, Normal, System, change); err != nil {
+			return err
+		}
+	}
 }
 
 func (s *Journal) submit(queue Queue, j *Job) error {

@@ -69,6 +69,14 @@ func Invalidf(format string, args ...any) error {
 	return New(Invalid, "invalid_request", format, args...)
 }
 
+// IfMissing returns refused if err says that the database has no such row, and otherwise err.
+func IfMissing(err, refused error) error {
+	if errors.Is(err, store.ErrNotFound) {
+		return refused
+	}
+	return err
+}
+
 // ErrStale means that the state which a change was prepared from has moved.
 var ErrStale = errors.New("the state changed meanwhile")
 

@@ -12,23 +12,15 @@ import (
 
 // Tend makes the list hold exactly the entries that are needed, whichever way the clock has moved.
 func (l *List) Tend(ctx context.Context) error {
-	for {
-		now := l.Clock.Now()
-		if due, err := l.Store.RevocationsDue(ctx, now, now.Add(clock.Skew)); err != nil || !due {
+	due := func(now time.Time) (bool, error) { return l.Store.RevocationsDue(ctx, now, now.Add(clock.Skew)) }
+	return l.WhileDue(ctx, due, func(tx *store.Tx) error {
+		if _, err := relist(tx); err != nil {
 			return err
 		}
-		err := l.CommitOn(ctx, journal.Normal, journal.System, func(tx *store.Tx) error {
-			if _, err := relist(tx); err != nil {
-				return err
-			}
-			spent, err := tx.SpentRevocations(journal.MaxEntries)
-			setListed(tx, spent, false, journal.EventListPruned)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
+		spent, err := tx.SpentRevocations(journal.MaxEntries)
+		setListed(tx, spent, false, journal.EventListPruned)
+		return err
+	})
 }
 
 // relist puts back a batch of the entries that left too early, and returns how many.

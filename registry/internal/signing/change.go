@@ -77,10 +77,8 @@ func (c *keyChange) apply(tx *store.Tx) error {
 func (c *keyChange) add(key *store.SigningKey, cacheLife time.Duration) {
 	c.then(func(tx *store.Tx) error {
 		if key.Signer == api.SignerPKCS11 && !key.Adopted() {
-			if err := tx.AdoptDraft(key.ID); errors.Is(err, store.ErrNotFound) {
-				return refusal.ErrStale
-			} else if err != nil {
-				return err
+			if err := tx.AdoptDraft(key.ID); err != nil {
+				return refusal.IfMissing(err, refusal.ErrStale)
 			}
 		}
 		key.CreatedAt = tx.Now

@@ -51,16 +51,19 @@ func (c *keyChange) startOver(list *aip.List, jwks aip.KeySet) error {
 		}
 	}
 	if len(c.s.Named[aip.PurposeRoot]) > 0 {
-		c.then(func(tx *store.Tx) error {
-			tx.Head.AIDHorizon = tx.Head.LostHorizon // it may have signed AIDs that the backup lacks
-			return nil
-		})
+		c.then(coverLostAIDs)
 	}
 	signer := c.keys.Active(aip.PurposeLog).Signer
 	if c.offToken {
 		signer = api.SignerSoftware
 	}
 	return c.addLogKey(signer)
+}
+
+// coverLostAIDs keeps the active root published for the AIDs that it may have signed, and that the backup lacks.
+func coverLostAIDs(tx *store.Tx) error {
+	tx.Head.AIDHorizon = tx.Head.LostHorizon
+	return nil
 }
 
 // withdrawn reports whether a key of the backup had left the JWKS when that was saved.
@@ -122,21 +125,13 @@ func (c *keyChange) standDown(key *store.SigningKey, retire bool) {
 		c.move(key, aip.StatusActive, reasonRestored)
 	}
 	if key.Status != aip.StatusDeprecated {
-		c.then(func(tx *store.Tx) error {
-			tx.Head.AIDHorizon = tx.Head.LostHorizon
-			return nil
-		})
+		c.then(coverLostAIDs)
 		c.move(key, aip.StatusDeprecated, reasonRestored)
 	}
 	switch {
 	case retire && key.Purpose != aip.PurposeRoot:
 		c.move(key, aip.StatusRetired, reasonRestored)
 	case retire && !key.Retiring:
-		c.then(func(tx *store.Tx) error {
-			key.Retiring = true
-			tx.SaveKey(*key)
-			tx.Append(c.actor.Event(journal.EventKeyRetiring, key.Kid(), reasonRestored))
-			return nil
-		})
+		c.startRetiring(key, reasonRestored)
 	}
 }

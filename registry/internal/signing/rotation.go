@@ -96,15 +96,19 @@ func (s *Service) RetireKey(ctx context.Context, actor journal.Actor, kid string
 		}
 		if len(waiting) == 0 {
 			c.move(key, aip.StatusRetired, "")
-			return key, nil
+		} else {
+			c.startRetiring(key, "")
 		}
-		c.then(func(tx *store.Tx) error {
-			key.Retiring = true
-			tx.SaveKey(*key)
-			tx.Append(actor.Event(journal.EventKeyRetiring, kid, ""))
-			return nil
-		})
 		return key, nil
+	})
+}
+
+func (c *keyChange) startRetiring(key *store.SigningKey, reason string) {
+	c.then(func(tx *store.Tx) error {
+		key.Retiring = true
+		tx.SaveKey(*key)
+		tx.Append(c.actor.Event(journal.EventKeyRetiring, key.Kid(), reason))
+		return nil
 	})
 }
 

@@ -126,10 +126,8 @@ func (l *Log) WitnessedProofOf(ctx context.Context, id, aidHash string, wanted a
 		return api.InclusionProof{}, refusal.Invalidf("aid_sha256 must be the SHA-256 of the AID's bytes, as 64 hex digits")
 	}
 	index, err := l.Store.EventOfAID(ctx, id, strings.ToLower(aidHash))
-	if errors.Is(err, store.ErrNotFound) {
-		return api.InclusionProof{}, refusal.New(refusal.NotFound, string(translog.NotLogged), "the log holds no AID of that agent with that aid_sha256")
-	} else if err != nil {
-		return api.InclusionProof{}, err
+	if err != nil {
+		return api.InclusionProof{}, refusal.IfMissing(err, refusal.New(refusal.NotFound, string(translog.NotLogged), "the log holds no AID of that agent with that aid_sha256"))
 	}
 	return l.Prove(ctx, index, wanted)
 }

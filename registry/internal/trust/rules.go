@@ -5,7 +5,6 @@ package trust
 import (
 	"bytes"
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -122,10 +121,7 @@ func (s *Service) read(ctx context.Context, name string) (*store.TrustRule, erro
 		return nil, err
 	}
 	row, err := s.Store.TrustRule(ctx, name)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, notFound(name)
-	}
-	return row, err
+	return row, refusal.IfMissing(err, notFound(name))
 }
 
 // TrustRule returns a rule.
@@ -155,10 +151,8 @@ func (s *Service) TrustRules(ctx context.Context, page api.Page) (list api.Trust
 func (s *Service) DeleteTrustRule(ctx context.Context, actor journal.Actor, name string) (deleted api.TrustRuleRecord, err error) {
 	err = s.Commit(ctx, actor, func(tx *store.Tx) error {
 		row, err := tx.TrustRule(name)
-		if errors.Is(err, store.ErrNotFound) {
-			return notFound(name)
-		} else if err != nil {
-			return err
+		if err != nil {
+			return refusal.IfMissing(err, notFound(name))
 		}
 		deleted = row.TrustRuleRecord
 		tx.DeleteTrustRule(name)
