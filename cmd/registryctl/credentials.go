@@ -32,11 +32,7 @@ type credentialsCreate struct {
 	RequireAAP  bool     `name:"require-aap" help:"Each agent that it registers must have passed an AAP challenge."`
 }
 
-func (n *credentialsCreate) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (n *credentialsCreate) Run(ctx context.Context, a *app, c *connection) error {
 	if n.Out == "-" {
 		n.Out = ""
 	}
@@ -65,11 +61,7 @@ func (n *credentialsCreate) Run(ctx context.Context, a *app) error {
 
 type credentialsList struct{}
 
-func (*credentialsList) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (*credentialsList) Run(ctx context.Context, a *app, c *connection) error {
 	credentials, err := collect(c.Credentials(ctx), 0)
 	if err != nil {
 		return err
@@ -114,11 +106,7 @@ type credentialsRevoke struct {
 	ID string `arg:"" help:"The credential's id, or its name if that is unique, from \"credentials list\"."`
 }
 
-func (r *credentialsRevoke) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (r *credentialsRevoke) Run(ctx context.Context, a *app, c *connection) error {
 	credentials, err := collect(c.Credentials(ctx), 0)
 	if err != nil {
 		return err

@@ -28,11 +28,7 @@ type keysList struct {
 	Key     string      `placeholder:"FILE" help:"Show only the key whose public half is in this file, and fail if there is none."`
 }
 
-func (l *keysList) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (l *keysList) Run(ctx context.Context, a *app, c *connection) error {
 	listed := c.Keys(ctx)
 	if l.Purpose != "" {
 		listed = c.KeysOf(ctx, l.Purpose)
@@ -116,11 +112,7 @@ func outlook(k api.Key, now time.Time) string {
 
 type keysWatch struct{}
 
-func (*keysWatch) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (*keysWatch) Run(ctx context.Context, a *app, c *connection) error {
 	keys, err := awaitSigning(ctx, c)
 	if err != nil {
 		return err

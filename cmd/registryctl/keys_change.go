@@ -97,28 +97,27 @@ func (r *keysRotate) Run(ctx context.Context, a *app) error {
 }
 
 // confirmKey looks a key up, so that the question says what is at stake, and then asks it.
-func (a *app) confirmKey(ctx context.Context, kid, verb string, consequence func(api.Key) string) (*connection, error) {
-	c, err := a.connect()
-	if err != nil || a.Yes {
-		return c, err
+func (a *app) confirmKey(ctx context.Context, c *connection, kid, verb string, consequence func(api.Key) string) error {
+	if a.Yes {
+		return nil
 	}
 	for key, err := range c.Keys(ctx) {
 		if err != nil {
-			return nil, err
+			return err
 		} else if key.Kid == kid {
 			half := "destroys its private half"
 			if key.Adopted {
 				half = "leaves its private half on the token"
 			}
-			return c, a.confirm(ctx, "This %s the %s %s key %s at %s, and %s.\n%s", verb, key.Status, key.Purpose, kid, c.url, half, consequence(key))
+			return a.confirm(ctx, "This %s the %s %s key %s at %s, and %s.\n%s", verb, key.Status, key.Purpose, kid, c.url, half, consequence(key))
 		}
 	}
 	for key, err := range c.KeysOf(ctx, aip.PurposeLog) {
 		if err == nil && key.Kid == kid { // an earlier release refuses the question, and has no such key to end
-			return c, a.confirm(ctx, "This %s the %s log key %s at %s, and destroys its private half.\n%s", verb, key.Status, kid, c.url, logKeyConsequence[verb])
+			return a.confirm(ctx, "This %s the %s log key %s at %s, and destroys its private half.\n%s", verb, key.Status, kid, c.url, logKeyConsequence[verb])
 		}
 	}
-	return nil, fmt.Errorf("no signing key has the kid %.60q: see \"registryctl keys list --all\"", kid)
+	return fmt.Errorf("no signing key has the kid %.60q: see \"registryctl keys list --all\"", kid)
 }
 
 type keysRetire struct {
@@ -126,8 +125,8 @@ type keysRetire struct {
 	Force bool   `help:"Do not wait for its grace to pass and for what it signed to expire."`
 }
 
-func (r *keysRetire) Run(ctx context.Context, a *app) error {
-	c, err := a.confirmKey(ctx, r.Kid, "retires", func(key api.Key) string {
+func (r *keysRetire) Run(ctx context.Context, a *app, c *connection) error {
+	err := a.confirmKey(ctx, c, r.Kid, "retires", func(key api.Key) string {
 		switch {
 		case !r.Force:
 			return "The registry refuses if anything that it signed is still live."
@@ -157,8 +156,8 @@ type keysRevoke struct {
 	Fresh  bool   `help:"Distrust the spare as well, as when the host or the master key was exposed."`
 }
 
-func (r *keysRevoke) Run(ctx context.Context, a *app) error {
-	c, err := a.confirmKey(ctx, r.Kid, "revokes", func(key api.Key) string {
+func (r *keysRevoke) Run(ctx context.Context, a *app, c *connection) error {
+	err := a.confirmKey(ctx, c, r.Kid, "revokes", func(key api.Key) string {
 		text := "Everything that it signed stops passing at once."
 		if key.LiveAIDs > 0 {
 			text += fmt.Sprintf(" The registry signs %s again, and those agents must fetch their new copy.", plural(key.LiveAIDs, "live AID"))
