@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"strings"
 	"syscall"
 
 	"github.com/agentroot/agentroot/hsm"
@@ -224,7 +223,7 @@ func (c *serveCmd) greet(publicURL string, first bool) {
 		ctl = "bin/" + ctl
 	}
 	if c.DataDir != cli.DefaultDataDir() {
-		where = " --data-dir '" + strings.ReplaceAll(c.DataDir, "'", `'\''`) + "'"
+		where = " --data-dir " + shellQuote(c.DataDir)
 	}
 	fmt.Printf(`
 This is a new registry, with new signing keys.

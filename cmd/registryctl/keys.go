@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/agentroot/agentroot/internal/terminal"
+	"github.com/agentroot/agentroot/internal/timing"
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
 )
@@ -150,10 +151,8 @@ func awaitSigning(ctx context.Context, c *connection) ([]api.Key, error) {
 		}
 		progress.Add(before - left)
 		before = left
-		select {
-		case <-ctx.Done():
+		if !timing.Pause(ctx, 500*time.Millisecond) {
 			return nil, ctx.Err()
-		case <-time.After(500 * time.Millisecond):
 		}
 	}
 }
