@@ -51,15 +51,14 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 	if err != nil {
 		return err
 	}
-	if request.Type == api.RevokeAgents {
+	switch request.Type {
+	case api.RevokeAgents:
 		return r.revokeMany(ctx, a, c, request)
-	}
-	if request.Type == api.RevokeWorkload {
+	case api.RevokeWorkload:
 		return r.revokeWorkload(ctx, a, c, request)
-	}
-	if request.Type == api.RevokeDelegation {
+	case api.RevokeDelegation:
 		err = aimAtDelegation(&request, r.Target)
-	} else {
+	default:
 		request.Target, err = r.resolve(ctx, a, request.Type)
 	}
 	if err != nil {
