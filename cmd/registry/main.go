@@ -31,9 +31,7 @@ func (versionCmd) Run() error {
 	return err
 }
 
-func main() { os.Exit(run()) }
-
-func run() int {
-	return cli.Run("registry", "The root registry and certificate authority for AI agents.", &grammar{},
-		kong.DefaultEnvars("REGISTRY"), kong.Vars{"listen": cli.DefaultListen, "dataDir": cli.DefaultDataDir()})
+func main() {
+	os.Exit(cli.Run("registry", "The root registry and certificate authority for AI agents.", &grammar{},
+		kong.DefaultEnvars("REGISTRY"), kong.Vars{"listen": cli.DefaultListen, "dataDir": cli.DefaultDataDir()}))
 }
