@@ -3,7 +3,6 @@ package web
 import (
 	"net/http"
 
-	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 )
 
@@ -16,21 +15,13 @@ var (
 func (s *Server) caRoutes() []route {
 	const get, post = http.MethodGet, http.MethodPost
 	return []route{
-		{post, "/v1/ca", admin, vital, withBody(s.initCA), nil},
+		{post, "/v1/ca", admin, vital, postOnce(s.registry.InitCA), nil},
 		{post, "/v1/agents/:id/certificate", agentAlone, ordinary, postByID(s.registry.IssueCertificate), nil},
 		{get, "/v1/ca.pem", public, vital, fromCA(isPEM, func(*call) (*registry.Document, error) { return s.registry.CACertificates() }), nil},
 		{get, "/v1/spiffe/bundle", public, vital, fromCA(isJSON, func(*call) (*registry.Document, error) { return s.registry.SPIFFEBundle() }), nil},
 		{get, "/v1/crl.pem", public, polling, fromCA(isPEM, func(c *call) (*registry.Document, error) { return s.registry.CRLs(c.ctx()) }), nil},
 		{get, "/v1/crl/:id", public, polling, fromCA(isCRL, func(c *call) (*registry.Document, error) { return s.registry.CRL(c.ctx(), c.param("id")) }), nil},
 	}
-}
-
-func (s *Server) initCA(c *call, req api.InitCA) error {
-	change, created, err := s.registry.InitCA(c.ctx(), c.who(), req)
-	if created && err == nil {
-		return c.reply(http.StatusCreated, change)
-	}
-	return c.answer(change, err)
 }
 
 // fromCA serves a document that no cache may hold unasked: its age would add to that of the peer's own copy.

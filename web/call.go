@@ -135,14 +135,6 @@ func withBody[In any](handle func(*call, In) error) func(*call) error {
 	}
 }
 
-func post200[In, Out any](do func(context.Context, registry.Actor, In) (Out, error)) func(*call) error {
-	return postFor(http.StatusOK, do)
-}
-
-func post201[In, Out any](do func(context.Context, registry.Actor, In) (Out, error)) func(*call) error {
-	return postFor(http.StatusCreated, do)
-}
-
 func postFor[In, Out any](status int, do func(context.Context, registry.Actor, In) (Out, error)) func(*call) error {
 	return withBody(func(c *call, in In) error {
 		out, err := do(c.ctx(), c.who(), in)
@@ -153,10 +145,30 @@ func postFor[In, Out any](status int, do func(context.Context, registry.Actor, I
 	})
 }
 
+// postOnce answers 201 for what is new, and 200 for what was there.
+func postOnce[In, Out any](create func(context.Context, registry.Actor, In) (Out, bool, error)) func(*call) error {
+	return withBody(func(c *call, in In) error {
+		out, created, err := create(c.ctx(), c.who(), in)
+		if err != nil || !created {
+			return c.answer(out, err)
+		}
+		return c.reply(http.StatusCreated, out)
+	})
+}
+
 func postByID[In, Out any](do func(context.Context, registry.Actor, string, In) (Out, error)) func(*call) error {
 	return withBody(func(c *call, in In) error {
 		return c.answer(do(c.ctx(), c.who(), c.param("id"), in))
 	})
+}
+
+func deleteByID[Out any](do func(context.Context, registry.Actor, string) (Out, error)) func(*call) error {
+	return func(c *call) error {
+		if err := c.query().done(); err != nil {
+			return err
+		}
+		return c.answer(do(c.ctx(), c.who(), c.param("id")))
+	}
 }
 
 func getByID[Out any](do func(context.Context, string) (Out, error)) func(*call) error {

@@ -12,19 +12,11 @@ import (
 
 func (s *Server) delegationRoutes() []route {
 	return []route{
-		{http.MethodPost, "/v1/users", admin, ordinary, withBody(s.enrol), nil},
+		{http.MethodPost, "/v1/users", admin, ordinary, postOnce(s.registry.Enrol), nil},
 		{http.MethodGet, "/v1/users", admin, ordinary, getPage(s.registry.Users), nil},
 		{http.MethodPost, "/v1/delegations/verify", open, gateway, withBody(s.verifyDelegation), failAAIP},
 		{http.MethodPost, registry.RevokeOwnRoute, public, ordinary, s.revokeOwn, failAAIP},
 	}
-}
-
-func (s *Server) enrol(c *call, req api.Enrolment) error {
-	user, created, err := s.registry.Enrol(c.ctx(), c.who(), req)
-	if err != nil || !created {
-		return c.answer(user, err)
-	}
-	return c.reply(http.StatusCreated, user)
 }
 
 func (s *Server) verifyDelegation(c *call, req api.VerifyDelegation) error {

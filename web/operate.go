@@ -66,13 +66,6 @@ func (s *Server) keysOf(ctx context.Context, purpose aip.Purpose) ([]api.Key, er
 	return nil, invalid("purpose must be root, token or log, or x509")
 }
 
-func (s *Server) revokeCredential(c *call) error {
-	if err := c.query().done(); err != nil {
-		return err
-	}
-	return c.answer(s.registry.RevokeCredential(c.ctx(), c.who(), c.param("id")))
-}
-
 func (s *Server) audit(c *call) error {
 	q := c.query()
 	page, order := q.page(), q.text("order")

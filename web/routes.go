@@ -96,14 +96,14 @@ func (s *Server) routes() []route {
 		{post, "/v1/agents/:id/reinstate", manager, vital, withReason(s.registry.Reinstate), nil},
 
 		{get, "/v1/keys", reader, ordinary, s.listKeys, nil},
-		{post, "/v1/keys", admin, vital, post201(s.registry.PrepareKey), nil},
-		{post, "/v1/keys/rotate", admin, vital, post200(s.registry.RotateKey), nil},
-		{post, "/v1/keys/revoke", admin, vital, post200(s.registry.RevokeKey), nil},
+		{post, "/v1/keys", admin, vital, postFor(http.StatusCreated, s.registry.PrepareKey), nil},
+		{post, "/v1/keys/rotate", admin, vital, postFor(http.StatusOK, s.registry.RotateKey), nil},
+		{post, "/v1/keys/revoke", admin, vital, postFor(http.StatusOK, s.registry.RevokeKey), nil},
 		{post, "/v1/keys/:id/retire", admin, vital, postByID(s.registry.RetireKey), nil},
 
 		{get, "/v1/credentials", admin, vital, getPage(s.registry.Credentials), nil},
-		{post, "/v1/credentials", admin, vital, post201(s.registry.CreateCredential), nil},
-		{http.MethodDelete, "/v1/credentials/:id", admin, vital, s.revokeCredential, nil},
+		{post, "/v1/credentials", admin, vital, postFor(http.StatusCreated, s.registry.CreateCredential), nil},
+		{http.MethodDelete, "/v1/credentials/:id", admin, vital, deleteByID(s.registry.RevokeCredential), nil},
 
 		{post, registry.TokenRoute, public, ordinary, s.token, failOAuth},
 		{post, "/v1/verify", open, gateway, withBody(s.verify), nil},
