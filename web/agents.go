@@ -9,24 +9,20 @@ import (
 	"github.com/agentroot/agentroot/registry"
 )
 
-func (s *Server) register(c *call) error { return admitAgent(c, s.registry.Register) }
-
 // admitAgent answers 201 for a new agent, and 200 for one that was there.
-func admitAgent[In any](c *call, admit func(context.Context, registry.Actor, In) (api.Agent, bool, error)) error {
-	var req In
-	if err := c.decode(&req); err != nil {
-		return err
-	}
-	record, created, err := admit(c.ctx(), c.who(), req)
-	if err != nil {
-		return err
-	}
-	c.server.linkKeys(c, record.AgentID)
-	if !created {
-		return c.reply(http.StatusOK, &record)
-	}
-	c.header()["Location"] = []string{c.server.registry.Config().PublicURL + "/v1/agents/" + record.AgentID}
-	return c.reply(http.StatusCreated, &record)
+func admitAgent[In any](admit func(context.Context, registry.Actor, In) (api.Agent, bool, error)) func(*call) error {
+	return withBody(func(c *call, req In) error {
+		record, created, err := admit(c.ctx(), c.who(), req)
+		if err != nil {
+			return err
+		}
+		c.server.linkKeys(c, record.AgentID)
+		if !created {
+			return c.reply(http.StatusOK, &record)
+		}
+		c.header()["Location"] = []string{c.server.registry.Config().PublicURL + "/v1/agents/" + record.AgentID}
+		return c.reply(http.StatusCreated, &record)
+	})
 }
 
 func (s *Server) listAgents(c *call) error {
@@ -78,9 +74,6 @@ func (s *Server) renew(c *call, _ struct{}) error {
 	return c.answer(s.registry.Renew(c.ctx(), c.who(), c.param("id")))
 }
 
-func (s *Server) retire(c *call) error {
-	if err := c.decode(&struct{}{}); err != nil {
-		return err
-	}
+func (s *Server) retire(c *call, _ struct{}) error {
 	return c.answer(s.registry.Retire(c.ctx(), c.who(), c.param("id")))
 }

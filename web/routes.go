@@ -83,7 +83,7 @@ func (s *Server) routes() []route {
 		{post, "/v1/revoke", manager, vital, withBody(s.revoke), nil},
 		{post, "/v1/suspend", manager, vital, withBody(s.suspendMany), nil},
 
-		{post, "/v1/agents", enroller, ordinary, s.register, nil},
+		{post, "/v1/agents", enroller, ordinary, admitAgent(s.registry.Register), nil},
 		{get, "/v1/agents", reader, ordinary, s.listAgents, nil},
 		{get, "/v1/agents/:id", open, ordinary, s.agent, nil},
 		{get, "/v1/agents/:id/aid", open, ordinary, s.aid, nil},
@@ -91,7 +91,7 @@ func (s *Server) routes() []route {
 		{http.MethodPatch, "/v1/agents/:id", manager, vital, postByID(s.registry.Correct), nil},
 		{post, "/v1/agents/:id/renew", agentOrManager, ordinary, withBody(s.renew), nil},
 		{post, "/v1/agents/:id/rotate-key", agentOrManager, ordinary, postByID(s.registry.RotateAgentKey), nil},
-		{post, "/v1/agents/:id/retire", agentAlone, ordinary, s.retire, nil},
+		{post, "/v1/agents/:id/retire", agentAlone, ordinary, withBody(s.retire), nil},
 		{post, "/v1/agents/:id/suspend", manager, vital, withReason(s.registry.Suspend), nil},
 		{post, "/v1/agents/:id/reinstate", manager, vital, withReason(s.registry.Reinstate), nil},
 

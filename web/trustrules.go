@@ -14,18 +14,12 @@ func (s *Server) trustRuleRoutes() []route {
 		{get, "/v1/trust-rules", admin, vital, getPage(s.registry.TrustRules), nil},
 		{get, "/v1/trust-rules/:id", admin, vital, getByID(s.registry.TrustRule), nil},
 		{http.MethodDelete, "/v1/trust-rules/:id", admin, vital, deleteByID(s.registry.DeleteTrustRule), nil},
-		{post, "/v1/trust-rules/:id/test", admin, ordinary, s.testTrustRule, nil},
-		{post, registry.JoinRoute, public, ordinary, s.join, nil},
+		{post, "/v1/trust-rules/:id/test", admin, ordinary, withBody(s.testTrustRule), nil},
+		{post, registry.JoinRoute, public, ordinary, admitAgent(s.registry.Join), nil},
 		{post, "/v1/workloads/:id/allow", admin, vital, withReason(s.registry.AllowWorkload), nil},
 	}
 }
 
-func (s *Server) join(c *call) error { return admitAgent(c, s.registry.Join) }
-
-func (s *Server) testTrustRule(c *call) error {
-	var req api.TrustTest
-	if err := c.decode(&req); err != nil {
-		return err
-	}
+func (s *Server) testTrustRule(c *call, req api.TrustTest) error {
 	return c.answer(s.registry.TestTrustRule(c.ctx(), c.param("id"), req))
 }
