@@ -90,7 +90,9 @@ func (c *call) decode(v any) error {
 	return err
 }
 
-func (c *call) reply(status int, v any) error {
+func (c *call) reply(status int, v any) error { return c.replyAs(status, isJSON, v) }
+
+func (c *call) replyAs(status int, contentType []string, v any) error {
 	body := buffers.Get().(*bytes.Buffer)
 	defer func() {
 		if body.Reset(); body.Cap() <= maxBody {
@@ -101,7 +103,7 @@ func (c *call) reply(status int, v any) error {
 		return err
 	}
 	body.WriteByte('\n')
-	return c.send(status, isJSON, body.Bytes())
+	return c.send(status, contentType, body.Bytes())
 }
 
 // answer replies 200 with v, unless err is set.

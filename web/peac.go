@@ -54,7 +54,7 @@ func failPEAC(c *call, r refusal) error {
 	if r.status == http.StatusUnauthorized {
 		c.header().Set("WWW-Authenticate", "PEAC")
 	}
-	return c.replyProblem(r.status, e.Problem(c.Path()))
+	return c.replyAs(r.status, isProblem, e.Problem(c.Path()))
 }
 
 // linkKeys points to an agent's key directory.

@@ -18,9 +18,10 @@ import (
 
 // Header values that many responses share, so that none allocates them.
 var (
-	noSniff = []string{"nosniff"}
-	noStore = []string{"no-store"}
-	isJSON  = []string{"application/json"}
+	noSniff   = []string{"nosniff"}
+	noStore   = []string{"no-store"}
+	isJSON    = []string{"application/json"}
+	isProblem = []string{"application/problem+json"}
 )
 
 // secretInPath matches a credential or a JWT.

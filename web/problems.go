@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/protocol/api"
 	"github.com/agentroot/agentroot/registry"
 )
@@ -61,14 +60,6 @@ func failProblem(c *call, r refusal) error {
 	if r.status == http.StatusUnauthorized && c.header().Get("WWW-Authenticate") == "" {
 		c.header().Set("WWW-Authenticate", "Bearer")
 	}
-	return c.replyProblem(r.status, api.Problem{Type: "about:blank", Title: http.StatusText(r.status), Status: r.status,
+	return c.replyAs(r.status, isProblem, api.Problem{Type: "about:blank", Title: http.StatusText(r.status), Status: r.status,
 		Code: r.code, Detail: strings.ToValidUTF8(r.detail, "\uFFFD"), RetryAt: r.retryAt.UTC(), RequestID: c.id})
-}
-
-func (c *call) replyProblem(status int, problem any) error {
-	body, err := strictjson.Marshal(problem)
-	if err != nil {
-		return err
-	}
-	return c.send(status, []string{"application/problem+json"}, append(body, '\n'))
 }
