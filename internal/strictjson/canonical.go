@@ -28,14 +28,7 @@ func Canonicalize(data []byte) ([]byte, error) {
 }
 
 // CanonicalWithout is Canonicalize of an object less one member: the bytes that its signature covers.
-func CanonicalWithout(data []byte, member string) ([]byte, error) { return without(data, member) }
-
-// SortedWithout is CanonicalWithout that leaves each number as it was written.
-func SortedWithout(data []byte, member string) ([]byte, error) {
-	return without(data, member, jsontext.CanonicalizeRawInts(false), jsontext.CanonicalizeRawFloats(false))
-}
-
-func without(data []byte, member string, opts ...jsontext.Options) ([]byte, error) {
+func CanonicalWithout(data []byte, member string, opts ...jsontext.Options) ([]byte, error) {
 	var members map[string]jsontext.Value
 	if err := Unmarshal(data, &members); err != nil {
 		return nil, err
@@ -44,6 +37,11 @@ func without(data []byte, member string, opts ...jsontext.Options) ([]byte, erro
 	}
 	delete(members, member)
 	return Canonical(members, opts...)
+}
+
+// SortedWithout is CanonicalWithout that leaves each number as it was written.
+func SortedWithout(data []byte, member string) ([]byte, error) {
+	return CanonicalWithout(data, member, jsontext.CanonicalizeRawInts(false), jsontext.CanonicalizeRawFloats(false))
 }
 
 // ExactNumbers refuses a document with a number whose value RFC 8785 would change.
