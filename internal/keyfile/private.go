@@ -2,6 +2,7 @@ package keyfile
 
 import (
 	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/ed25519"
 	"crypto/x509"
@@ -119,10 +120,7 @@ func privateFromDER(der []byte, passphrase func() ([]byte, error)) (crypto.Signe
 	case Fits(der, &sec1):
 		cause = checkCurve(sec1.Curve.Bytes)
 	}
-	if cause == nil {
-		cause = errors.New("the private key's DER is broken or cut short: copy the whole file again")
-	}
-	return nil, cause
+	return nil, cmp.Or(cause, errors.New("the private key's DER is broken or cut short: copy the whole file again"))
 }
 
 func checkPrivate(key any) (crypto.Signer, error) {
