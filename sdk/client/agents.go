@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"errors"
@@ -60,12 +61,7 @@ func publicJWK(key crypto.PublicKey) (jwk []byte, thumbprint string, err error) 
 }
 
 // agentPath leaves a valid id as it is. An empty one must not turn into the route that lists agents.
-func agentPath(id string) string {
-	if id == "" {
-		id = " "
-	}
-	return "/v1/agents/" + url.PathEscape(id)
-}
+func agentPath(id string) string { return "/v1/agents/" + url.PathEscape(cmp.Or(id, " ")) }
 
 // Agent returns an agent's record.
 func (c *Client) Agent(ctx context.Context, id string) (*api.Agent, error) {

@@ -34,10 +34,10 @@ func pages[L, T any](ctx context.Context, c *Client, path string, filter map[str
 	}
 }
 
-// queryOf leaves out the filters that are not set.
-func queryOf(filter map[string]string) url.Values {
+// queryOf makes a query or a form of the parameters that are set.
+func queryOf(parameters map[string]string) url.Values {
 	query := url.Values{}
-	for name, value := range filter {
+	for name, value := range parameters {
 		if value != "" {
 			query.Set(name, value)
 		}

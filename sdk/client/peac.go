@@ -66,10 +66,7 @@ func (i *Identity) WebBotAuthTransport(base http.RoundTripper, headers ...string
 }
 
 func signing(base http.RoundTripper, sign func(peac.Request) (http.Header, error)) http.RoundTripper {
-	if base == nil {
-		base = http.DefaultTransport
-	}
-	return &signingTransport{sign: sign, base: base}
+	return &signingTransport{sign: sign, base: cmp.Or(base, http.DefaultTransport)}
 }
 
 type signingTransport struct {

@@ -5,7 +5,6 @@ import (
 	"crypto"
 	"encoding/json"
 	"net/http"
-	"net/url"
 	"strings"
 	"sync"
 	"time"
@@ -36,7 +35,6 @@ func (i *Identity) Token(ctx context.Context, want TokenRequest) (*api.TokenResp
 	if err := i.keepAlive(ctx); err != nil {
 		return nil, err
 	}
-	form := url.Values{"grant_type": {api.GrantClientCredentials}, "client_assertion_type": {api.AssertionType}}
 	var binding []byte
 	if want.Binding != nil {
 		var err error
@@ -44,14 +42,11 @@ func (i *Identity) Token(ctx context.Context, want TokenRequest) (*api.TokenResp
 			return nil, err
 		}
 	}
-	for name, value := range map[string]string{
+	form := queryOf(map[string]string{
+		"grant_type": api.GrantClientCredentials, "client_assertion_type": api.AssertionType,
 		"audience": want.Audience, "scope": strings.Join(want.Scopes, " "), "policy_hash": want.PolicyHash,
 		"session_id": want.SessionID, "binding": string(binding), "delegation": string(want.Delegation), "token_format": string(want.Format),
-	} {
-		if value != "" {
-			form.Set(name, value)
-		}
-	}
+	})
 	if want.Subject != nil {
 		if err := want.Subject.addTo(ctx, form); err != nil {
 			return nil, err

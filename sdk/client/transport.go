@@ -18,10 +18,7 @@ func (s *TokenSource) HTTPClient() *http.Client { return &http.Client{Transport:
 // a request to another origin is an error, and a redirect to one is followed without a token.
 // A kept token that is refused with 401 is dropped, and the request is sent once more if its body allows.
 func (s *TokenSource) Transport(base http.RoundTripper) http.RoundTripper {
-	if base == nil {
-		base = http.DefaultTransport
-	}
-	return &transport{s, base}
+	return &transport{source: s, base: cmp.Or(base, http.DefaultTransport)}
 }
 
 type transport struct {
