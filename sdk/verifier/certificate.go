@@ -46,8 +46,6 @@ func (v *Verifier) Certificates(ctx context.Context) (*CertificateVerifier, erro
 }
 
 func (c *CertificateVerifier) fetch(ctx context.Context, _ bool) error {
-	ctx, cancel := context.WithTimeout(ctx, maxWait)
-	defer cancel()
 	body, answer, err := c.verifier.registry.fetch(ctx, bundlePath, http.Header{}, c.etag, maxJWKSSize)
 	if refused, ok := errors.AsType[*refusal](err); ok && refused.code == "ca_not_enabled" { // as after a restore from before it was
 		c.cas.Store(&svid.CAs{})

@@ -29,8 +29,6 @@ func (v *Verifier) refetchKeys(ctx context.Context) error {
 func (f *keyFollower) run() { f.refresh("the JWKS", f.refetch, &f.maxAge, f.fetch) }
 
 func (f *keyFollower) fetch(ctx context.Context, bypassCaches bool) error {
-	ctx, cancel := context.WithTimeout(ctx, maxWait)
-	defer cancel()
 	target, header := jwksPath, http.Header{}
 	if bypassCaches { // most CDNs ignore a request's Cache-Control, but not its URL
 		target += "?fresh=" + rand.Text()

@@ -109,7 +109,7 @@ func (f *listFollower) fetch(ctx context.Context, target string, header http.Hea
 	if target != f.etagOf {
 		f.etag = ""
 	}
-	response, err := f.registry.getUnless(ctx, target, header, f.etag)
+	response, err := f.registry.get(ctx, target, header, f.etag)
 	if err != nil {
 		return err
 	}

@@ -62,8 +62,6 @@ func (v *Verifier) fetchProof(ctx context.Context, agentID, aidHash string, quor
 	if v.registry == nil {
 		return proof, errors.New("it is offline")
 	}
-	ctx, cancel := context.WithTimeout(ctx, maxWait)
-	defer cancel()
 	query := quorum.Wanted().Query()
 	query.Set("aid_sha256", aidHash)
 	target := "/v1/agents/" + url.PathEscape(agentID) + "/proof?" + query.Encode()

@@ -41,8 +41,6 @@ func (v *Verifier) followLogKey(ctx context.Context, chain translog.Chain, check
 }
 
 func (v *Verifier) fetchHandovers(ctx context.Context) ([]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, maxWait)
-	defer cancel()
 	status, body, err := v.registry.lookUp(ctx, "/v1/log/keys", 4<<20)
 	switch {
 	case err != nil || status == http.StatusNotFound: // a release whose log key cannot rotate

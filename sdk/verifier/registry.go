@@ -71,8 +71,10 @@ func (r *registry) send(ctx context.Context, target string, header http.Header) 
 	return r.client.Do(request)
 }
 
-// lookUp returns an answer of any status, with up to limit bytes of its body.
+// lookUp returns an answer of any status, with up to limit bytes of its body. It takes maxWait at most.
 func (r *registry) lookUp(ctx context.Context, target string, limit int64) (status int, body []byte, err error) {
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
 	response, err := r.send(ctx, target, http.Header{})
 	if err != nil {
 		return 0, nil, err
@@ -82,13 +84,16 @@ func (r *registry) lookUp(ctx context.Context, target string, limit int64) (stat
 	return response.StatusCode, body, err
 }
 
-// get returns an answer of 200 or 304, and makes a *refusal of any other.
-func (r *registry) get(ctx context.Context, target string, header http.Header) (*http.Response, error) {
+// get returns an answer of 200 or 304, and makes a *refusal of any other. etag is that of the copy which is held, if any.
+func (r *registry) get(ctx context.Context, target string, header http.Header, etag string) (*http.Response, error) {
+	if etag != "" {
+		header.Set("If-None-Match", etag)
+	}
 	response, err := r.send(ctx, target, header)
 	if err != nil {
 		return nil, err
 	}
-	if response.StatusCode == http.StatusOK || (response.StatusCode == http.StatusNotModified && header.Get("If-None-Match") != "") {
+	if response.StatusCode == http.StatusOK || (response.StatusCode == http.StatusNotModified && etag != "") {
 		return response, nil
 	}
 	defer response.Body.Close()
@@ -100,17 +105,11 @@ func (r *registry) get(ctx context.Context, target string, header http.Header) (
 	return nil, &refusal{text: text, code: problem.Code, retryAfter: parseRetryAfter(response.Header.Get("Retry-After"), time.Now())}
 }
 
-// getUnless is get for a document of which the one with that ETag, if any, is held.
-func (r *registry) getUnless(ctx context.Context, target string, header http.Header, etag string) (*http.Response, error) {
-	if etag != "" {
-		header.Set("If-None-Match", etag)
-	}
-	return r.get(ctx, target, header)
-}
-
-// fetch returns a document of up to limit bytes, or nil if it still has the given ETag.
+// fetch returns a document of up to limit bytes, or nil if it still has the given ETag. It takes maxWait at most.
 func (r *registry) fetch(ctx context.Context, target string, header http.Header, etag string, limit int64) ([]byte, http.Header, error) {
-	response, err := r.getUnless(ctx, target, header, etag)
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
+	response, err := r.get(ctx, target, header, etag)
 	if err != nil {
 		return nil, nil, err
 	}

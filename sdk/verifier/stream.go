@@ -37,7 +37,7 @@ func (f *listFollower) stream(ctx context.Context) error {
 		"Accept-Encoding": {"identity"},
 		"Cache-Control":   {"no-cache"},
 		"Last-Event-Id":   {strconv.FormatInt(f.Version(), 10)},
-	})
+	}, "")
 	if err == nil {
 		defer response.Body.Close()
 		if !strings.HasPrefix(response.Header.Get("Content-Type"), "text/event-stream") {
