@@ -172,16 +172,13 @@ func (s *Revocations) Len() int {
 
 // All returns a copy of the entries, oldest first. For a long list, Snapshot takes a quarter of the memory.
 func (s *Revocations) All() []Revocation {
-	all := read(s, func(x index) []Revocation { return slices.Collect(x.all) })
+	all := read(s, func(x index) []Revocation { return slices.AppendSeq([]Revocation{}, x.all) })
 	slices.SortFunc(all, func(a, b Revocation) int {
 		if byTime := a.RevokedAt.Compare(b.RevokedAt); byTime != 0 {
 			return byTime
 		}
 		return cmp.Or(cmp.Compare(a.ID, b.ID), cmp.Compare(a.List, b.List), cmp.Compare(a.UserRef, b.UserRef))
 	})
-	if all == nil {
-		return []Revocation{}
-	}
 	return all
 }
 

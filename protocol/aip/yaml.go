@@ -2,6 +2,7 @@ package aip
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -173,9 +174,6 @@ func yamlNumber(n *yaml.Node) (json.RawMessage, error) {
 	if m == nil { // such as 0777 and 1_000, on which YAML's versions differ
 		return nil, yamlFault(n, "%.40q is not a number with one meaning in JSON: write it in plain decimal, or in quotes", n.Value)
 	}
-	sign, whole, fraction, exponent := m[1], m[2], m[3]+m[4], m[5]
-	if whole == "" {
-		whole = "0"
-	}
+	sign, whole, fraction, exponent := m[1], cmp.Or(m[2], "0"), m[3]+m[4], m[5]
 	return json.RawMessage(sign + whole + "." + fraction + "0" + exponent), nil
 }

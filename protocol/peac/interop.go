@@ -1,6 +1,7 @@
 package peac
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -47,9 +48,7 @@ type CardExtension struct {
 
 // NewCard describes an agent of the registry at publicURL.
 func NewCard(publicURL string, aid *aip.AID) (card Card) {
-	if card.Name = aid.Name; card.Name == "" {
-		card.Name = aid.AgentID
-	}
+	card.Name = cmp.Or(aid.Name, aid.AgentID)
 	card.Authentication.Schemes = []string{"peac-identity"}
 	card.Extensions.PEAC = CardExtension{Version: "0.9", KeyDirectory: DirectoryURL(publicURL, aid.AgentID), ControlType: aid.Control()}
 	return card

@@ -1,6 +1,7 @@
 package peac
 
 import (
+	"cmp"
 	"context"
 	"strings"
 	"time"
@@ -126,10 +127,7 @@ func (p Policy) read(m *message) ([]*claim, *Error) {
 	if refusal != nil {
 		return nil, refusal
 	}
-	proof := a.Evidence.Proof
-	if proof == nil {
-		proof = &Proof{}
-	}
+	proof := cmp.Or(a.Evidence.Proof, &Proof{})
 	if refusal := p.supports(proof.Method); refusal != nil {
 		refusal.AgentID, refusal.KeyID = a.Evidence.AgentID, proof.KeyID
 		return nil, refusal

@@ -3,6 +3,7 @@ package verifier
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -88,11 +89,7 @@ func (v *Verifier) publicURL(r *http.Request) string {
 func withAgentHeaders(ctx context.Context, r *http.Request) *http.Request {
 	r = r.WithContext(ctx)
 	r.Header = r.Header.Clone()
-	for name := range r.Header {
-		if wire.OfAgent(name) {
-			delete(r.Header, name)
-		}
-	}
+	maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return wire.OfAgent(name) })
 	// A reverse proxy drops the headers that Connection names, and an upstream would then see no constraints.
 	if strings.Contains(strings.ToLower(strings.Join(r.Header["Connection"], ",")), "x-agent-") {
 		r.Header.Del("Connection")

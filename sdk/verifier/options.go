@@ -46,9 +46,7 @@ func newConfig(audience string, opts []Option) (config, error) {
 		opt.apply(&c)
 	}
 	c.log = cmp.Or(c.log, slog.Default())
-	if c.nonces == nil {
-		c.nonces = NewMemoryNonces(1_000_000)
-	}
+	c.nonces = cmp.Or(c.nonces, NewMemoryNonces(1_000_000))
 	if c.now == nil {
 		c.now = time.Now
 	}
