@@ -125,18 +125,13 @@ func (s *Revocations) CheckToken(t *Token) error {
 func (x index) checkToken(t *Token) error {
 	own := x.checkLink(t.asAncestor())
 	// AIP's order has the session after the signing key, and before the rest.
-	if r, ok := x.find(EntryID{List: RevokedSessions, ID: t.SessionID}); ok && !x.has(EntryID{List: RevokedKeys, ID: t.KeyID}) {
+	if r, ok := x.find(EntryID{List: RevokedSessions, ID: t.SessionID}); ok && x.checkSigningKey(t.KeyID) == nil {
 		return refuse(SessionRevoked, "the session was %s", r.describe())
 	}
 	if err := cmp.Or(own, x.checkAncestors(t)); err != nil || t.User == nil {
 		return err
 	}
 	return x.checkDelegation(t.User.DelegationID, t.User.UserRef)
-}
-
-func (x index) has(id EntryID) bool {
-	_, ok := x.find(id)
-	return ok
 }
 
 var bareOrigin = regexp.MustCompile(`^https?://[^/?#]+$`)
