@@ -26,11 +26,7 @@ type trustCmd struct {
 
 type trustList struct{}
 
-func (*trustList) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (*trustList) Run(ctx context.Context, a *app, c *connection) error {
 	rules, err := collect(c.TrustRules(ctx), 0)
 	if err != nil {
 		return err
@@ -58,11 +54,7 @@ type trustShow struct {
 	Name string `arg:"" help:"The rule's name."`
 }
 
-func (s *trustShow) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (s *trustShow) Run(ctx context.Context, a *app, c *connection) error {
 	r, err := c.TrustRule(ctx, s.Name)
 	if err != nil {
 		return err
@@ -143,11 +135,7 @@ func (a *app) showVerdict(verdict *api.TrustVerdict) error {
 
 type trustRemove trustShow
 
-func (r *trustRemove) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (r *trustRemove) Run(ctx context.Context, a *app, c *connection) error {
 	rule, err := c.TrustRule(ctx, r.Name)
 	if err != nil {
 		return err
@@ -168,11 +156,7 @@ func (r *trustRemove) Run(ctx context.Context, a *app) error {
 
 type trustResume trustShow
 
-func (r *trustResume) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (r *trustResume) Run(ctx context.Context, a *app, c *connection) error {
 	rule, err := c.TrustRule(ctx, r.Name)
 	if err == nil && rule.Held {
 		rule, err = c.AddTrustRule(ctx, rule.TrustRule)
@@ -188,11 +172,7 @@ type trustAllow struct {
 	Reason   string `placeholder:"TEXT" help:"Why, for the audit trail."`
 }
 
-func (w *trustAllow) Run(ctx context.Context, a *app) error {
-	c, err := a.connect()
-	if err != nil {
-		return err
-	}
+func (w *trustAllow) Run(ctx context.Context, a *app, c *connection) error {
 	allowed, err := c.AllowWorkload(ctx, w.Workload, w.Reason)
 	if err != nil {
 		return err
