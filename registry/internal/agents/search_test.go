@@ -96,11 +96,12 @@ func TestSearchByNameAndCapability(t *testing.T) {
 	r.Is("by the old name", r.Search(api.AgentFilter{Search: "płat"}), "[]")
 	r.Is("by the old capability", r.Search(api.AgentFilter{Capability: "pay:send"}), "[all wild]")
 
+	r.Pass(0) // so this replica knows that the labels are current, and only one that starts later looks again
 	db := r.DB()
 	db.SQL(`UPDATE agents SET aid = 'junk' WHERE id = 'odd';
 		UPDATE agents SET aid = convert_to('{"name": "a\u0000", "capabilities": ["\u0000"]}', 'UTF8') WHERE id = 'other';
 		DELETE FROM agent_labels; UPDATE labelled SET size = 0`) // as after an upgrade
-	r.ChoresUntil("every agent has its label", func() bool { return db.Count("agent_labels") == len(grants) })
+	r.Sibling().ChoresUntil("every agent has its label", func() bool { return db.Count("agent_labels") == len(grants) })
 	r.Is("beside edited AIDs", r.Search(api.AgentFilter{Search: "o"}), "[odd other]")
 	restored := r.Restored(r.BackUp())
 	r.Is("after a restore", restored.Search(api.AgentFilter{Search: "billing"}), "[exact]")
