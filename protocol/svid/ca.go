@@ -74,7 +74,7 @@ func NewCA(issuer string, key aip.Signer) (*CA, error) {
 	return ParseCA(der)
 }
 
-// constrain keeps a stolen key from naming another trust domain, a host or an address.
+// constrain keeps a stolen key from giving another trust domain, a host or an address as an alternative name.
 // Go refuses every URI that has no DNS name under any constraint, so such a domain goes without.
 func constrain(ca *x509.Certificate, domain string) {
 	if !dnsName.MatchString(domain) || net.ParseIP(domain) != nil {
@@ -82,6 +82,7 @@ func constrain(ca *x509.Certificate, domain string) {
 	}
 	ca.PermittedDNSDomainsCritical = true // marks the whole extension
 	ca.PermittedURIDomains = []string{domain}
+	ca.ExcludedURIDomains = []string{"." + domain} // Go, unlike RFC 5280, would permit those below it too
 	ca.ExcludedDNSDomains = []string{""}
 	ca.ExcludedIPRanges = []*net.IPNet{{IP: make(net.IP, 4), Mask: make(net.IPMask, 4)}, {IP: make(net.IP, 16), Mask: make(net.IPMask, 16)}}
 }

@@ -116,6 +116,7 @@ func TestAStolenKeyNamesNothingElse(t *testing.T) {
 	for name, forged := range map[string]*x509.Certificate{
 		"ours":           {URIs: []*url.URL{must(url.Parse("spiffe://registry.test/agent/a"))}},
 		"another domain": {URIs: []*url.URL{must(url.Parse("spiffe://bank.test/agent/a"))}},
+		"a subdomain":    {URIs: []*url.URL{must(url.Parse("spiffe://prod.registry.test/agent/a"))}},
 		"a host":         {DNSNames: []string{"registry.test"}},
 		"an address":     {IPAddresses: []net.IP{net.IPv4(192, 0, 2, 1)}},
 		"another":        {IPAddresses: []net.IP{net.IPv6loopback}},
