@@ -48,8 +48,8 @@ func (cas CAs) Verify(leaf *x509.Certificate, revocations *aip.Revocations, now 
 	if err := revocations.CheckSigningKey(kid); err != nil {
 		return nil, err
 	}
-	ca := cas[kid]
-	if ca == nil || leaf.Issuer.SerialNumber != ca.Certificate.Subject.SerialNumber {
+	ca := cas.IssuerOf(leaf)
+	if ca == nil {
 		return nil, refuse(aip.KeyUnknown, "the certificate's CA, %.50q, is not in the registry's bundle: get a new certificate", kid)
 	}
 	id, err := ca.read(leaf)
@@ -68,6 +68,16 @@ func (cas CAs) Verify(leaf *x509.Certificate, revocations *aip.Revocations, now 
 		return nil, refuse(Expired, "the certificate is not valid before %s: check the clock", leaf.NotBefore.Format(time.RFC3339))
 	}
 	return id, nil
+}
+
+// IssuerOf returns the CA that a certificate names, or nil. It checks no signature.
+// A key that has got a new name is no longer the issuer of what it signed under the old one.
+func (cas CAs) IssuerOf(leaf *x509.Certificate) *CA {
+	ca := cas[strings.TrimPrefix(leaf.Issuer.CommonName, caNamePrefix)]
+	if ca == nil || leaf.Issuer.SerialNumber != ca.Certificate.Subject.SerialNumber {
+		return nil
+	}
+	return ca
 }
 
 // Verdict describes a certificate that has passed.

@@ -89,12 +89,12 @@ func (c *CertificateVerifier) verifyHeld(ctx context.Context, leaf *x509.Certifi
 }
 
 // stillStands is the check of a request that a certificate has opened. As with a token, its expiry does not count.
-func (c *CertificateVerifier) stillStands(id *svid.Identity) func(aip.Trust) error {
+func (c *CertificateVerifier) stillStands(leaf *x509.Certificate, id *svid.Identity) func(aip.Trust) error {
 	return func(trust aip.Trust) error {
 		if err := id.Check(trust.Revocations, id.IssuedAt); err != nil {
 			return err
 		}
-		if (*c.cas.Load())[id.KeyID] == nil {
+		if c.cas.Load().IssuerOf(leaf) == nil {
 			return &aip.Error{Code: aip.KeyUnknown, Detail: "the certificate's CA has left the registry's bundle"}
 		}
 		return nil

@@ -98,7 +98,7 @@ func (c *CertificateVerifier) Middleware(next http.Handler) http.Handler {
 			c.verifier.refuse(w, err, false, nil)
 			return
 		}
-		ctx, stop := c.verifier.watch(r.Context(), c.stillStands(id))
+		ctx, stop := c.verifier.watch(r.Context(), c.stillStands(r.TLS.PeerCertificates[0], id))
 		defer stop()
 		r = withAgentHeaders(context.WithValue(ctx, certificateKey{}, id), r)
 		if r.Header.Get("X-Agent-Id") == "" {

@@ -208,6 +208,20 @@ func TestAnUnknownCAIsLookedUp(t *testing.T) {
 	s.expect("under a new CA", s.transport(must(s.agent("bot").TLSConfig(ctx)), "server"), "200 bot")
 }
 
+// A CA that has lost records keeps its key, and gets a new name.
+func TestARenamedCAEndsARequestAtWork(t *testing.T) {
+	s := newSite(t, func(o *registrytest.Options) { o.Registry.JWKSMaxAge = 2 * time.Second })
+	transport := s.transport(must(s.agent("bot").TLSConfig(t.Context())), "server")
+	stream := must(s.open(transport, "/stream"))
+	defer stream.Body.Close()
+	defer time.AfterFunc(time.Minute, func() { stream.Body.Close() }).Stop()
+	coretest.OpenDB(t, s.registry.Options.DatabaseURL).SQL(`INSERT INTO certificates_swept
+		SELECT DISTINCT signing_key, now() + interval '1 hour' FROM certificates`)
+	if text, err := io.ReadAll(stream.Body); !strings.Contains(string(text), string(aip.KeyUnknown)) {
+		t.Errorf("got %q, %v", text, err)
+	}
+}
+
 func TestABundleNeverGoesBack(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
 	leaf := must(must(s.agent("bot").TLSConfig(ctx)).GetClientCertificate(nil)).Leaf
