@@ -90,14 +90,22 @@ func (i *Identity) keepCertified(ctx context.Context, ttl time.Duration, held *h
 				failures = 0
 			}
 		}
-		pause := time.Second << min(failures, 6)
-		if failures == 0 {
-			pause = max(held.life/12, 250*time.Millisecond)
-		}
-		if !timing.Pause(ctx, min(pause, time.Minute)) {
+		if !timing.Pause(ctx, nextLook(held, failures)) {
 			return
 		}
 	}
+}
+
+// nextLook returns the pause after so many failures in a row. It never sleeps through much of a short life.
+func nextLook(held *heldCertificate, failures int) time.Duration {
+	pause := time.Minute
+	if held != nil {
+		pause = min(pause, max(held.life/12, 250*time.Millisecond))
+	}
+	if failures > 0 {
+		pause = min(pause, time.Second<<min(failures, 6))
+	}
+	return pause
 }
 
 func (i *Identity) due(ctx context.Context, held *heldCertificate) bool {

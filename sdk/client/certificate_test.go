@@ -60,3 +60,23 @@ func TestWhenACertificateIsDue(t *testing.T) {
 		return nil
 	})
 }
+
+func TestRetriesFitACertificatesLife(t *testing.T) {
+	for _, row := range []struct {
+		held     *heldCertificate
+		failures int
+		want     time.Duration
+	}{
+		{nil, 1, 2 * time.Second},
+		{nil, 100, time.Minute},
+		{&heldCertificate{life: time.Hour}, 0, time.Minute},
+		{&heldCertificate{life: time.Hour}, 2, 4 * time.Second},
+		{&heldCertificate{life: 30 * time.Second}, 0, 2500 * time.Millisecond},
+		{&heldCertificate{life: 30 * time.Second}, 5, 2500 * time.Millisecond},
+		{&heldCertificate{life: time.Second}, 5, 250 * time.Millisecond},
+	} {
+		if got := nextLook(row.held, row.failures); got != row.want {
+			t.Errorf("%+v after %d failures: got %v, want %v", row.held, row.failures, got, row.want)
+		}
+	}
+}
