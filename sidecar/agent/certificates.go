@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -64,8 +63,7 @@ func (f CertificateFiles) Keep(ctx context.Context, started func(error)) {
 			}
 		}
 		if err == nil {
-			// The CAs come first, so that the certificate never names one that the file lacks.
-			err = errors.Join(f.writeCAs(ctx), f.write("cert.pem", []byte(held.Certificate)))
+			err = f.writeBoth(ctx, held)
 		}
 		if started != nil {
 			started(err)
@@ -76,12 +74,16 @@ func (f CertificateFiles) Keep(ctx context.Context, started func(error)) {
 	}
 }
 
-func (f CertificateFiles) writeCAs(ctx context.Context) error {
+// writeBoth puts the CAs first, so that the certificate never names one that the file lacks.
+func (f CertificateFiles) writeBoth(ctx context.Context, held *api.Certificate) error {
 	authorities, err := f.Registry.CACertificates(ctx)
 	if err != nil {
 		return err
 	}
-	return f.write("ca.pem", authorities)
+	if err := f.write("ca.pem", authorities); err != nil {
+		return err
+	}
+	return f.write("cert.pem", []byte(held.Certificate))
 }
 
 // write leaves a file alone that is up to date, since programs reload when theirs changes.

@@ -38,4 +38,13 @@ func (s *site) testCAFile(t *testing.T) {
 		}
 		return nil
 	})
+
+	blocked := files
+	blocked.Dir = t.TempDir()
+	harness.OK(t, os.Mkdir(filepath.Join(blocked.Dir, "ca.pem"), 0o700))
+	keeping.Go(func() { blocked.Keep(ctx, func(err error) { started <- err }) })
+	failure := <-started
+	if _, err := os.Stat(filepath.Join(blocked.Dir, "cert.pem")); failure == nil || err == nil {
+		t.Errorf("a certificate was written without its CA, and the start gave %v", failure)
+	}
 }
