@@ -29,7 +29,7 @@ const CRLRoute = "/v1/crl/"
 // It is longer than a token that hangs takes to time out, so that requests do not queue up behind it.
 const signerRest = 5 * time.Second
 
-// crls holds each CA's last CRL. Only a change of its entries, or its age, has it signed again.
+// crls holds each CA's last CRL. Only a change of some certificate's state, or its age, has it signed again.
 type crls struct {
 	turn    chan struct{} // the lock, for which a caller that has left stops waiting
 	setUp   sync.Once
@@ -46,6 +46,7 @@ type crl struct {
 	by              *svid.CA
 	entries         []x509.RevocationListEntry
 	checkedAt       *aip.List // the last list whose entries were found to be these
+	version         int64     // of the list that it was signed from
 	issued, expires time.Time
 }
 
@@ -149,12 +150,13 @@ func (s *Service) currentCRL(ctx context.Context, key *store.SigningKey) (*serve
 	if usable {
 		c.checkedAt = list
 	}
-	if usable && list.IssuedAt.Sub(c.issued) < s.ListTTL/3 {
+	if usable && c.version >= s.crls.revoked.touched && list.IssuedAt.Sub(c.issued) < s.ListTTL/3 {
 		return c.Document, nil
 	}
 	der, err := s.signCRL(ctx, key, entries, list)
 	if err == nil {
-		*c = crl{Document: document(der), by: key.CA, entries: entries, checkedAt: list, issued: list.IssuedAt, expires: list.ExpiresAt}
+		*c = crl{Document: document(der), by: key.CA, entries: entries, checkedAt: list,
+			version: list.Version, issued: list.IssuedAt, expires: list.ExpiresAt}
 	} else if !usable { // with the signer down, an older one serves as long as it lacks nothing
 		return nil, err
 	}

@@ -104,3 +104,45 @@ func TestStrangersCauseNoSignatures(t *testing.T) {
 	c.Pass(7 * time.Minute)
 	c.Is("what is left of its successor's", c.crl().NextUpdate.Sub(c.Now()) > 9*time.Minute, true)
 }
+
+func TestACRLIsReplacedAfterAThirdOfItsLife(t *testing.T) {
+	c := newCA(t)
+	const third = 200 * time.Second
+	// The list's ETag changes at each multiple of the third. Exports that are out of step with it must not see an older CRL.
+	c.Pass(c.Now().Truncate(third).Add(third + 45*time.Second).Sub(c.Now()))
+	for minute := range 20 {
+		if left := c.crl().NextUpdate.Sub(c.Now()); left < 2*third-10*time.Second {
+			t.Errorf("minute %d: the CRL has %v left", minute, left)
+		}
+		c.Pass(time.Minute)
+	}
+}
+
+// A server that keeps the CRL with the highest number must get the newest truth, whichever replica it asks.
+func TestAReplicaThatMissedASuspensionSignsAgain(t *testing.T) {
+	c := newCA(t)
+	other := ca{c.Sibling()}
+	leaf := c.certify(c.NewAgent("bot"))
+	other.crl()
+	c.Pause("bot")
+	during := c.crl().Number
+	c.Resume("bot")
+	c.Is("after the suspension", []any{other.reason(leaf), other.crl().Number.Cmp(during)}, "[0 1]")
+
+	c.Pause("bot")
+	other.crl()
+	c.Resume("bot")
+	between := c.crl().Number
+	c.Pause("bot")
+	c.Is("in the next one", []any{other.reason(leaf), other.crl().Number.Cmp(between)}, []any{hold, 1})
+}
+
+func TestAnEndedCertificateIsNeverOnHold(t *testing.T) {
+	c := newCA(t)
+	h := c.NewAgent("bot")
+	before := c.certify(h)
+	c.Done(c.Rename(h.ID))
+	after := c.certify(h)
+	c.Pause(h.ID)
+	c.Is("from before the correction, and after", []int{c.reason(before), c.reason(after)}, []int{superseded, hold})
+}

@@ -21,6 +21,9 @@ type revokedSet struct {
 	list     *aip.List // the version and the dates as of which the set holds; nil at first
 	listTag  string
 	bySerial map[string]revokedCertificate
+	// touched is the last version that was about a certificate. The set may be the same as before it: an agent
+	// can be suspended and reinstated between two looks, while another replica signs a CRL that says so.
+	touched int64
 }
 
 type revokedCertificate struct {
@@ -29,9 +32,6 @@ type revokedCertificate struct {
 }
 
 func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
-	if set.listTag == s.View().ListTag {
-		return nil
-	}
 	since := revocations.FullList
 	if set.list != nil && !clock.Ahead(set.list.IssuedAt, s.Clock.Now()) { // a clock that was ahead has dropped too much
 		since = set.list.Version
@@ -40,17 +40,29 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 	if err != nil {
 		return err
 	}
+	if since != revocations.FullList && set.listTag == v.ListTag { // the same list, confirmed later
+		set.list.IssuedAt = changes.IssuedAt
+		set.list.ExpiresAt = changes.ExpiresAt
+		return nil
+	}
 	if set.bySerial == nil {
 		set.bySerial = map[string]revokedCertificate{}
 	}
 	expiredBy := changes.IssuedAt.Add(-revocations.Margin)
-	for batch := range chunks(entries.All(), journal.MaxEntries) {
+	changed := []iter.Seq[aip.Revocation]{entries.All()}
+	if changes.Since == nil { // the full list does not say what it lost
+		set.touched = changes.Version
+	} else {
+		changed = append(changed, changes.Removed.All())
+	}
+	for batch := range chunks(journal.MaxEntries, changed...) {
 		found, err := s.Store.CertificatesOf(ctx, batch, expiredBy)
 		if err != nil {
 			return err
 		}
 		for _, c := range found {
 			set.bySerial[string(c.Serial)] = revokedCertificate{Certificate: c}
+			set.touched = changes.Version
 		}
 	}
 	for serial, c := range set.bySerial {
@@ -67,17 +79,19 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 }
 
 // chunks yields the entries some at a time, so that a million are never in one slice.
-func chunks(entries iter.Seq[aip.Revocation], size int) iter.Seq[[]aip.Revocation] {
+func chunks(size int, sources ...iter.Seq[aip.Revocation]) iter.Seq[[]aip.Revocation] {
 	return func(yield func([]aip.Revocation) bool) {
 		var batch []aip.Revocation
-		for entry := range entries {
-			if len(batch) == size {
-				if !yield(batch) {
-					return
+		for _, entries := range sources {
+			for entry := range entries {
+				if len(batch) == size {
+					if !yield(batch) {
+						return
+					}
+					batch = batch[:0]
 				}
-				batch = batch[:0]
+				batch = append(batch, entry)
 			}
-			batch = append(batch, entry)
 		}
 		yield(batch)
 	}
@@ -85,6 +99,11 @@ func chunks(entries iter.Seq[aip.Revocation], size int) iter.Seq[[]aip.Revocatio
 
 // causeOf returns the entry that ends a certificate, if one does.
 func causeOf(listed *aip.Revocations, c store.Certificate) (aip.Revocation, bool) {
+	// This comes before a suspension, which a CRL would show as a hold that may end.
+	corrected, ok := listed.Find(aip.EntryID{List: aip.SupersededAIDs, ID: c.AgentID})
+	if ok && c.Revision < corrected.BelowRevision {
+		return corrected, true
+	}
 	cause, ended := listed.FindAgent(c.AgentID, c.AgentKey, c.Revision)
 	if ended || c.Workload == "" {
 		return cause, ended
