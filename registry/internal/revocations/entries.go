@@ -15,6 +15,12 @@ import (
 // Margin is how long an entry outlasts what it covers. The replica that prunes it may be ahead, and a verifier behind.
 const Margin = 2 * clock.Skew
 
+// Cover returns how long an entry is needed for what expires at that time. A stream outlasts the token that
+// opened it, so the entry also stays until each verifier has either seen it, or has no valid list any more.
+func Cover(tx *store.Tx, expires time.Time) time.Time {
+	return clock.Later(expires, tx.Now.Add(tx.Head.ListTTL)).Add(Margin)
+}
+
 // CoverAIDs returns how long an entry about an agent is needed: until all that it holds has expired,
 // including what a restore lost. No token outlives its AID.
 func CoverAIDs(tx *store.Tx, a *store.Agent) time.Time {
@@ -24,13 +30,13 @@ func CoverAIDs(tx *store.Tx, a *store.Agent) time.Time {
 		// milliseconds. The day is for a rule whose ttl was raised after the backup, which leaves no trace.
 		lost = clock.Earlier(lost, time.UnixMilli(tx.Head.RevisionFloor).Add(max(a.TTL, 24*time.Hour)))
 	}
-	return clock.Later(clock.Later(a.NeededUntil, lost), tx.Now).Add(Margin)
+	return Cover(tx, clock.Later(a.NeededUntil, lost))
 }
 
 // CoverTokens returns how long an entry about tokens is needed: until all that were issued so far have expired.
 func CoverTokens(tx *store.Tx) (time.Time, error) {
 	horizon, err := tx.TokenHorizon() // later than our clock would make it, if the issuer's was ahead
-	return clock.Later(tx.Now.Add(tx.Head.TokenTTL), horizon).Add(Margin), err
+	return Cover(tx, clock.Later(tx.Now.Add(tx.Head.TokenTTL), horizon)), err
 }
 
 // NoteToken must succeed before a token is handed out, so that CoverTokens covers it whatever a clock does later.

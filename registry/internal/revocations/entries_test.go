@@ -15,6 +15,7 @@ func TestAnEntryOutlastsTheSkew(t *testing.T) {
 	now := time.Now()
 	r := coretest.New(t, func(o *coretest.Options) {
 		o.TokenTTL = 5 * time.Second
+		o.RevocationsTTL = time.Second
 		o.Now = func() time.Time { return now }
 	})
 	token := r.Claims(r.Token(r.NewAgent("agent")))
@@ -34,7 +35,7 @@ func TestEntriesLeaveTheListAndAreRemembered(t *testing.T) {
 	version := r.End(api.RevokeAgentKey, paused.Thumbprint()).Version
 	r.Pause(paused.ID)
 
-	r.Pass(10 * time.Minute)
+	r.Pass(12 * time.Minute)
 	r.Is("the session's entry", r.Listed(aip.RevokedSessions, session), "")
 	r.Is("removed", r.List(version).Removed.Sessions[0].SessionID, session)
 	r.Is("agents that stay", len(r.List(registry.FullList).Agents), 2)
@@ -50,4 +51,27 @@ func TestEntriesLeaveTheListAndAreRemembered(t *testing.T) {
 	// A new AID brings a suspended agent back on to the list.
 	record := r.Got(r.SetKey(coretest.NewHolder(paused.ID), nil))
 	r.Is("verdict", r.JudgeAID(record.AID), "agent_revoked")
+}
+
+// A stream outlasts its token, and ends only if its verifier sees the entry or has no valid list.
+func TestAnEntryOutlastsTheListsThatLackIt(t *testing.T) {
+	t.Parallel()
+	r := coretest.New(t, coretest.AIDLife(2*time.Minute))
+	bot := r.NewAgent("bot")
+	token := r.Token(bot)
+	claims := r.Claims(token)
+	r.NewAgent("expired")
+	r.Pass(time.Minute)
+	r.Done(r.RenewAs(bot))
+	r.Pass(110 * time.Second)
+
+	lacking := r.List(registry.FullList)
+	own := registry.TokenRevocation{Assertion: r.Assertion(bot, registry.RevokeTokenRoute, ""), Token: token}
+	r.OK(r.RevokeToken(t.Context(), registry.Actor{}, own))
+	r.End(api.RevokeSession, claims.SessionID)
+	r.End(api.RevokeAgent, "expired")
+	r.Pass(lacking.ExpiresAt.Sub(r.Now()) + 30*time.Second) // a verifier's clock may be behind
+	r.Is("entries when that list has expired", r.Totals().Revocations, 3)
+	r.Pass(5 * time.Minute)
+	r.Is("entries later", r.Totals().Revocations, 0)
 }

@@ -19,7 +19,7 @@ func TestAnEntryOutlastsATokenFromAClockThatWasAhead(t *testing.T) {
 		r.End(api.RevokeToken, r.Claims(token).Nonce)
 		r.Pass(ahead + r.Options.TokenTTL - 10*time.Second)
 		r.Is("just before it expires", r.JudgeToken(token), "token_revoked")
-		r.Pass(2 * time.Minute)
+		r.Pass(r.Options.RevocationsTTL)
 		r.Is("entries afterwards", len(r.List(-1).Tokens), 0)
 	}
 }

@@ -61,7 +61,7 @@ func (s *Service) RevokeToken(ctx context.Context, actor journal.Actor, req Toke
 		if _, err := tx.Revocation(id); !errors.Is(err, store.ErrNotFound) {
 			return id, err // a repeat is not counted
 		}
-		neededUntil := token.ExpiresAt.Add(revocations.Margin) // nothing that it was exchanged for outlives it
+		neededUntil := revocations.Cover(tx, token.ExpiresAt) // nothing that it was exchanged for outlives it
 		if err := countRevocation(tx, token, neededUntil); err != nil {
 			return id, err
 		}
