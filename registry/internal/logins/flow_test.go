@@ -85,8 +85,10 @@ func TestTheBrowsersFlow(t *testing.T) {
 		byAudience, operators := c.usersRule("new", "other-app"), c.provider.Rule("new", api.RoleReader)
 		byAudience.Audience = issuertest.ClientID
 		operators.ClientID = "chat-app"
+		byClient := c.usersRule("new", issuertest.ClientID)
+		byClient.Audience = "mail-api"
 		// The last has the public URL as its audience, as the rule "clientless" has.
-		for _, rule := range []api.TrustRule{c.usersRule("new", issuertest.ClientID), byAudience, operators, c.usersRule("new", "")} {
+		for _, rule := range []api.TrustRule{c.usersRule("new", issuertest.ClientID), byAudience, byClient, operators, c.usersRule("new", "")} {
 			c.Is(rule.Grants+" of "+rule.ClientID, coretest.Outcome(nil, c.tryAdd(c.Admin, rule)), "Conflict/audience_shared")
 		}
 		present := func(rule string, claims issuertest.Members) string {

@@ -50,13 +50,14 @@ func (s *Service) checkPeopleApart(rule, other *api.TrustRule) error {
 	grant := func(a, b string) bool {
 		return (rule.Grants == a && other.Grants == b) || (rule.Grants == b && other.Grants == a)
 	}
+	sameClient := rule.ClientID != "" && rule.ClientID == other.ClientID // one token may have both audiences
 	switch {
 	case rule.Issuer != other.Issuer:
 	case grant(api.GrantsUser, api.GrantsUser) && s.source(rule) != s.source(other):
 		return refusal.New(refusal.Conflict, "issuer_conflict", "the rule %s has the same issuer and another source of keys, "+
 			"so either could vouch for the other's people: give both the same jwks, jwks_url and ca, or remove that one first", other.Name)
-	case grant(api.GrantsUser, api.GrantsOperator) && s.audience(rule) == s.audience(other):
-		return refusal.New(refusal.Conflict, "audience_shared", "the rule %s has the same issuer and audience, so an agent could sign in "+
+	case grant(api.GrantsUser, api.GrantsOperator) && (s.audience(rule) == s.audience(other) || sameClient):
+		return refusal.New(refusal.Conflict, "audience_shared", "the rule %s has the same issuer and audience or client, so an agent could sign in "+
 			"as the person whose ID token it was handed: give the registry's sign-in a client of its own at the provider", other.Name)
 	}
 	return nil
