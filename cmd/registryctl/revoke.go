@@ -17,7 +17,7 @@ type revokeCmd struct {
 	Filter  agentFilter `embed:"" group:"Filters, for the type agents"`
 	DryRun  bool        `help:"For agents or a workload: show which match, and revoke none."`
 	UserRef string      `placeholder:"REF" help:"For a delegation: only this issuer's."`
-	Lost    bool        `help:"For an agent or its key, after a restore: revoke it although the registry does not know it. A mistyped one is revoked too."`
+	Lost    bool        `help:"For an agent, its key or a user_ref, after a restore: revoke it although the registry does not know it. A mistyped one is revoked too."`
 }
 
 var consequences = map[string]string{
@@ -44,8 +44,8 @@ func (r *revokeCmd) Run(ctx context.Context, a *app) error {
 		return cli.Usagef("say which %s to revoke", r.Type)
 	case r.UserRef != "" && request.Type != api.RevokeDelegation:
 		return cli.Usagef("--user-ref is for \"revoke delegation\" alone")
-	case r.Lost && request.Type != api.RevokeAgent && request.Type != api.RevokeAgentKey:
-		return cli.Usagef("--lost is for \"revoke agent\" and \"revoke agent-key\" alone")
+	case r.Lost && request.Type != api.RevokeAgent && request.Type != api.RevokeAgentKey && request.Type != api.RevokeUser:
+		return cli.Usagef("--lost is for \"revoke agent\", \"revoke agent-key\" and \"revoke user\" alone")
 	}
 	c, err := a.connect()
 	if err != nil {

@@ -27,7 +27,7 @@ type Revoke struct {
 	// UserRef limits a RevokeDelegation to one issuer.
 	UserRef string `json:"user_ref,omitzero"`
 
-	// Lost lets a RevokeAgent or RevokeAgentKey name what the registry does not know, since a restore may have lost it.
+	// Lost lets a RevokeAgent, RevokeAgentKey or RevokeUser name what the registry does not know, since a restore may have lost it.
 	Lost bool `json:"lost,omitzero"`
 
 	// RevokeAgents takes these in place of a target. They are an AgentFilter's, and all that are set must match.

@@ -258,7 +258,7 @@ components:
         session_id: &targetAlias {type: string, description: "AIP's spelling of `target`."}
         token_nonce: *targetAlias
         user_ref: {type: string, description: "Limits the type `delegation` to one issuer."}
-        lost: {type: boolean, description: "With the types `agent` and `agent_key`: also take a target that the registry does not know, while a restore may have lost it."}
+        lost: {type: boolean, description: "With the types `agent`, `agent_key` and `user` (by `user_ref`): also take a target that the registry does not know, while a restore may have lost it."}
         <<: &inBulk
           prefix: &filter {type: string, description: "A filter, as in `GET /v1/agents`. All that are set must match."}
           search: *filter

@@ -33,6 +33,7 @@ var (
 		api.RevokeSession: aip.RevokedSessions, api.RevokeDelegation: aip.RevokedDelegations, api.RevokeUser: aip.RevokedUsers,
 	}
 	nonceForm   = regexp.MustCompile(`^[0-9a-f]{64}$`)
+	userRefForm = regexp.MustCompile(`^usr_[0-9a-f]{32}$`)
 	sessionForm = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
 )
 
@@ -45,8 +46,8 @@ func (s *Service) Revoke(ctx context.Context, actor journal.Actor, req api.Revok
 	if err := checkRole(actor, req); err != nil {
 		return api.Revoked{}, err
 	}
-	if req.Lost && req.Type != api.RevokeAgent && req.Type != api.RevokeAgentKey {
-		return api.Revoked{}, refusal.Invalidf("lost goes with the types agent and agent_key alone: nothing was revoked")
+	if req.Lost && req.Type != api.RevokeAgent && req.Type != api.RevokeAgentKey && req.Type != api.RevokeUser {
+		return api.Revoked{}, refusal.Invalidf("lost goes with the types agent, agent_key and user alone: nothing was revoked")
 	}
 	if req.Type == api.RevokeAgents {
 		return s.Agents.RevokeMany(ctx, actor, req, reason)
@@ -59,6 +60,10 @@ func (s *Service) Revoke(ctx context.Context, actor journal.Actor, req api.Revok
 		return api.Revoked{}, err
 	}
 	return s.List.Record(ctx, journal.Urgent, actor, req.Type, func(tx *store.Tx) (_ aip.EntryID, err error) {
+		// A user_ref follows from who the user is, so it needs no row to take effect.
+		if id.List == aip.RevokedUsers && req.Lost && tx.Head.RevisionFloor > 0 && userRefForm.MatchString(id.ID) {
+			return id, revoke(tx, actor, req.Type, id, reason)
+		}
 		if id.List == aip.RevokedUsers {
 			id.ID, err = access.ResolveUser(tx, "target", id.ID)
 		} else if id.UserRef != "" {

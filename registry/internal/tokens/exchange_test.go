@@ -1,6 +1,7 @@
 package tokens_test
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -303,4 +304,22 @@ func TestFormats(t *testing.T) {
 	r.Done(r.PrepareKey(t.Context(), r.Admin, api.PrepareKey{Purpose: aip.PurposeToken, Algorithm: aip.Ed25519}))
 	r.Done(r.RotateKey(t.Context(), r.Admin, api.RotateKey{Purpose: aip.PurposeToken, Force: true}))
 	r.Refused(coretest.Err(r.AskToken(bot, as(aip.FormatJWTSVID))), registry.Invalid, "invalid_request", "no EdDSA")
+}
+
+func TestRevokingAPersonWhomARestoreLost(t *testing.T) {
+	r, provider := withProvider(t)
+	bot, dump := r.NewAgent("chat", "mail:*"), r.BackUp()
+	token := r.Token(bot, forPerson(provider.Token(personOf("user"))))
+	lost := api.Revoke{Type: api.RevokeUser, Target: "usr_" + strings.Repeat("0", 32), Lost: true}
+	r.Is("without a restore", coretest.Outcome(r.TryRevoke(lost)), "NotFound/user_not_found")
+
+	r = r.Restored(dump)
+	lost.Target = "user@example.com"
+	r.Is("by name", coretest.Outcome(r.TryRevoke(lost)), "NotFound/user_not_found")
+	lost.Target = r.Claims(token).User.UserRef
+	r.Is("unasked", coretest.Outcome(r.TryRevoke(api.Revoke{Type: lost.Type, Target: lost.Target})), "NotFound/user_not_found")
+	r.Is("their token", r.JudgeToken(token), "valid")
+	r.Done(r.TryRevoke(lost))
+	r.Refused(coretest.Err(r.AskToken(bot, forPerson(provider.Token(personOf("user"))))), registry.Invalid, "invalid_request", "token_revoked")
+	r.Is("on the list", r.Listed(aip.RevokedUsers, lost.Target), "unspecified")
 }
