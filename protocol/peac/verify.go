@@ -5,6 +5,7 @@ import (
 	"context"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -198,7 +199,9 @@ func (a *Attestation) checkClaims(aid *aip.AID, nonce string) *Error {
 		return refuse(BindingMismatch, "the operator %q is not the one in the agent's record", e.Operator)
 	}
 	for _, capability := range e.Capabilities {
-		if !aip.Covers(aid.Capabilities, capability) {
+		// Capabilities travel in lists with spaces, where "files:a admin" would be two, and files:* covers it as one.
+		several := strings.ContainsFunc(capability, func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) })
+		if several || !aip.Covers(aid.Capabilities, capability) {
 			return refuse(BindingMismatch, "the capability %q is not in the agent's record", capability)
 		}
 	}

@@ -218,6 +218,9 @@ func TestClaimsLieWithinTheRecord(t *testing.T) {
 		{BindingMismatch, Evidence{AgentID: "bot:crawler", Operator: "example"}},
 		{BindingMismatch, Evidence{AgentID: "bot:crawler", ControlType: aip.ControlUserDelegated}},
 		{BindingMismatch, Evidence{AgentID: "bot:crawler", Capabilities: []string{"index", "*"}}},
+		{BindingMismatch, Evidence{AgentID: "bot:crawler", Capabilities: []string{"crawl.a admin"}}},
+		{BindingMismatch, Evidence{AgentID: "bot:crawler", Capabilities: []string{"crawl.a\u00a0*"}}},
+		{BindingMismatch, Evidence{AgentID: "bot:crawler", Capabilities: []string{"crawl.a\x1fadmin"}}},
 	} {
 		s := newScene(aip.Ed25519)
 		s.signer.Evidence, s.request.Nonce = c.evidence, "n"

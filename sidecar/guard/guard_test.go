@@ -200,6 +200,9 @@ func (s *site) testSignatures(t *testing.T) {
 		send(transport, request("search")).want(t, http.StatusForbidden, "insufficient_scope")
 	}
 	send(s.agent(t, "search").PEACTransport(nil, client.PEACOptions{}), request("deploy")).want(t, http.StatusForbidden, "workload_not_allowed")
+	twoInOne := client.PEACOptions{}
+	twoInOne.Evidence.Capabilities = []string{"files:a search"}
+	send(s.agent(t, "files:*").PEACTransport(nil, twoInOne), request("search")).want(t, http.StatusBadRequest, "E_IDENTITY_BINDING_MISMATCH")
 	send(peac, request("deploy", auth, "Bearer bad")).want(t, http.StatusUnauthorized, "signature_invalid")
 	wantIn(t, p.call(t, "GET /mcp", "").challenge, ", PEAC")
 
