@@ -158,6 +158,8 @@ func parseText(key, value *yaml.Node) (string, error) {
 		return "", fault(value, "%.60q has a * before its end: only a last * stands for the rest", text)
 	case key.Value == "path" && (strings.ContainsAny(text, "{}") || strings.Contains(text, "/:")):
 		return "", fault(value, "%.60q looks like a route with a parameter, which would not match: end the path with * there", text)
+	case strings.Contains(text, ", ") || (key.Value == "tool" && strings.Contains(text, ",")):
+		return "", fault(value, "%.60q looks like a list, and would match none of its parts: write a rule for each path or tool, and others like [a, b]", text)
 	case text != strings.TrimSpace(text) || strings.ContainsFunc(text, misleads):
 		return "", fault(value, "%+.60q has a space at one end, a curly quote or an invisible character: remove it", text)
 	}

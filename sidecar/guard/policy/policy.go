@@ -70,20 +70,24 @@ func (p *Policy) Judge(r *http.Request, body func() ([]byte, *Refusal)) (tools [
 }
 
 // collect adds the first rule that matches. It also adds each earlier one that matches loosely: to many services
-// /Admin/ is /admin, and the caller must not get there under a later, wider rule.
+// /Admin/ is /admin, and the caller must not get there under a later, wider rule. Nor under an earlier
+// one for another spelling, such as /admin/*, so it adds the later rules whose path or tool is respelled.
 func (p *Policy) collect(rules []*Rule, t target, tool spelling) (_ []*Rule, matched bool) {
 	for _, rule := range p.rules {
 		if !t.mayMatch(rule) || !rule.tool.mayMatch(tool) {
+			continue
+		}
+		if matched && !rule.path.respelledAs(t.path) && !rule.tool.respelledAs(tool) {
 			continue
 		}
 		if !slices.Contains(rules, rule) {
 			rules = append(rules, rule)
 		}
 		if t.matches(rule) && rule.tool.matches(tool) {
-			return rules, true
+			matched = true
 		}
 	}
-	return rules, false
+	return rules, matched
 }
 
 type target struct {
@@ -140,6 +144,9 @@ func (p pattern) mayMatch(s spelling) bool {
 	// The slash lets /admin/* cover /admin.
 	return s.exact != "" && (matches(p.loose, s.loose) || matches(p.loose, s.loose+"/"))
 }
+
+// respelledAs reports whether s matches only once the differences that some services ignore are taken out.
+func (p pattern) respelledAs(s spelling) bool { return !p.matches(s) && matches(p.loose, s.loose) }
 
 func matches(pattern, text string) bool {
 	if prefix, wild := strings.CutSuffix(pattern, "*"); wild {

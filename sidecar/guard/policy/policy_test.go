@@ -3,6 +3,7 @@ package policy
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"log/slog"
@@ -33,9 +34,13 @@ const sample = `- {path: /admin, scopes: admin}
 
 // judge returns the lines of the rules that apply, or the refusal's word.
 func judge(line, body string, headers ...string) string {
+	return judgeBy(sample, line, body, headers...)
+}
+
+func judgeBy(policy, line, body string, headers ...string) string {
 	text := line + " HTTP/1.1\r\nHost: a\r\n" + strings.Join(append(headers, "\r\n"), "\r\n")
 	r := must(http.ReadRequest(bufio.NewReader(strings.NewReader(text))))
-	_, rules, refusal := must(Parse([]byte(sample))).Judge(r, func() ([]byte, *Refusal) { return []byte(body), nil })
+	_, rules, refusal := must(Parse([]byte(policy))).Judge(r, func() ([]byte, *Refusal) { return []byte(body), nil })
 	if refusal != nil {
 		return refusal.Code
 	}
@@ -133,6 +138,31 @@ func TestTools(t *testing.T) {
 	}
 }
 
+func TestARespellingMeetsLaterRulesToo(t *testing.T) {
+	const policy = `- {path: /users/*, scopes: read}
+- {path: /users, scopes: admin}
+- {path: /mcp/*}
+- {path: /mcp, tool: Era*}
+- {path: /mcp, tool: erase, scopes: admin}
+- {path: /docs}
+- {path: /docs/*, scopes: read}
+- {path: /*, scopes: admin}
+`
+	for _, c := range []struct{ line, tool, want string }{
+		{"GET /users/", "", "1 2"},
+		{"GET /users/a/", "", "1"},
+		{"POST /mcp/", "erase", "3 4 5"},
+		{"POST /mcp/", "other", "3"},
+		{"POST /mcp", "Erase", "3 4 5"},
+		{"GET /docs", "", "6"},
+		{"GET /docs/a", "", "7"},
+	} {
+		if got := judgeBy(policy, c.line, call(`"`+cmp.Or(c.tool, "unread")+`"`), asJSON); got != c.want {
+			t.Errorf("%s %s: got %q, want %q", c.line, c.tool, got, c.want)
+		}
+	}
+}
+
 // FuzzCalls holds the reading to that of encoding/json, which ignores case and takes the last of two members.
 func FuzzCalls(f *testing.F) {
 	for _, cases := range bodies {
@@ -192,6 +222,8 @@ func TestBadPolicies(t *testing.T) {
 		"- path: admin":                                  "does not start with a slash",
 		"- path: /a%20b":                                 "write it decoded",
 		"- path: /a/*/b":                                 "only a last *",
+		"- tool: deploy,erase":                           "looks like a list",
+		"- path: /mcp, /rpc":                             "looks like a list",
 		"- path: /users/:id":                             "a route with a parameter",
 		"- path: /a\n---\n- path: /b":                    "line 2: a second document",
 		"- path: /mcp\n- {path: /mcp, tool: erase}":      "line 2: the rule on line 1 matches all",
