@@ -200,6 +200,8 @@ func (s *site) testSignatures(t *testing.T) {
 		send(transport, request("search")).want(t, http.StatusForbidden, "insufficient_scope")
 	}
 	send(s.agent(t, "search").PEACTransport(nil, client.PEACOptions{}), request("deploy")).want(t, http.StatusForbidden, "workload_not_allowed")
+	relayed := request("deploy", "If-Match", "v1", "Connection", "If-Match")
+	wantIn(t, send(a.WebBotAuthTransport(nil, "if-match"), relayed).want(t, http.StatusOK, "").Header.Get("If-Match"), "v1")
 	twoInOne := client.PEACOptions{}
 	twoInOne.Evidence.Capabilities = []string{"files:a search"}
 	send(s.agent(t, "files:*").PEACTransport(nil, twoInOne), request("search")).want(t, http.StatusBadRequest, "E_IDENTITY_BINDING_MISMATCH")
