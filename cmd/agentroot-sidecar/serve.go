@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/agentroot/agentroot/internal/cli"
@@ -29,8 +30,13 @@ func listen(flag, address string) (net.Listener, error) {
 
 // serve answers requests until ctx ends. It puts no time limit on a body, since either side may stream for hours.
 func serve(ctx context.Context, listener net.Listener, handler http.Handler, log *slog.Logger) error {
+	var atWork sync.WaitGroup // Shutdown does not wait for a WebSocket, whose handler has taken the connection over
 	server := &http.Server{
-		Handler:           handler,
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			atWork.Add(1)
+			defer atWork.Done()
+			handler.ServeHTTP(w, r)
+		}),
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    64 << 10,
@@ -45,9 +51,24 @@ func serve(ctx context.Context, listener net.Listener, handler http.Handler, log
 	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
-	if err := server.Shutdown(grace); err != nil {
+	if server.Shutdown(grace) != nil || !finishes(grace, &atWork) {
 		log.Info("some requests outlasted the shutdown, and were cut off")
 		return server.Close()
 	}
 	return nil
+}
+
+// finishes reports whether the work is done before ctx ends.
+func finishes(ctx context.Context, work *sync.WaitGroup) bool {
+	done := make(chan struct{})
+	go func() {
+		work.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+		return true
+	case <-ctx.Done():
+		return false
+	}
 }
