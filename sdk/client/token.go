@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"strings"
 	"sync"
@@ -149,7 +150,9 @@ func (s *TokenSource) fetch(ctx context.Context) (string, error) {
 	token, err := s.identity.Token(ctx, want)
 	if err != nil {
 		kept, _ := s.held()
-		if kept != "" && IsOutage(err) {
+		problem, _ := errors.AsType[*api.Problem](err)
+		notReached := problem != nil && problem.Code == UnexpectedResponse // as when an ingress has lost its route
+		if kept != "" && (IsOutage(err) || notReached) {
 			return kept, nil
 		}
 		s.drop(kept)

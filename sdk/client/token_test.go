@@ -79,6 +79,7 @@ func TestKeptTokenOutlastsAnOutageButNotARefusal(t *testing.T) {
 		_ = after(20*time.Second, "t2")
 		registry.fault = func(r *http.Request) (*http.Response, error) { <-r.Context().Done(); return nil, r.Context().Err() }
 		_ = after(210*time.Second, "t2")
+		registry.fault = func(*http.Request) (*http.Response, error) { return answer(404, "no route") }
 		_ = after(40*time.Second, "t2")
 		_ = after(40*time.Second, "")
 		registry.fault = nil
