@@ -90,20 +90,20 @@ func (i *Identity) keepCertified(ctx context.Context, ttl time.Duration, held *h
 				failures = 0
 			}
 		}
-		if !timing.Pause(ctx, nextLook(held, failures)) {
+		if !timing.Pause(ctx, nextLook(held, failures, i.client.now())) {
 			return
 		}
 	}
 }
 
-// nextLook returns the pause after so many failures in a row. It never sleeps through much of a short life.
-func nextLook(held *heldCertificate, failures int) time.Duration {
+// nextLook returns the pause after so many failures in a row. It never sleeps through much of a short life that is not over.
+func nextLook(held *heldCertificate, failures int, now time.Time) time.Duration {
 	pause := time.Minute
-	if held != nil {
-		pause = min(pause, max(held.life/12, 250*time.Millisecond))
-	}
 	if failures > 0 {
 		pause = min(pause, time.Second<<min(failures, 6))
+	}
+	if held != nil && (failures == 0 || now.Sub(held.asked) < held.life) {
+		pause = min(pause, max(held.life/12, 250*time.Millisecond))
 	}
 	return pause
 }

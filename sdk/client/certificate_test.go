@@ -73,9 +73,10 @@ func TestRetriesFitACertificatesLife(t *testing.T) {
 		{&heldCertificate{life: time.Hour}, 2, 4 * time.Second},
 		{&heldCertificate{life: 30 * time.Second}, 0, 2500 * time.Millisecond},
 		{&heldCertificate{life: 30 * time.Second}, 5, 2500 * time.Millisecond},
-		{&heldCertificate{life: time.Second}, 5, 250 * time.Millisecond},
+		{&heldCertificate{life: 2 * time.Second}, 5, 250 * time.Millisecond},
+		{&heldCertificate{life: time.Second}, 5, 32 * time.Second}, // it has expired
 	} {
-		if got := nextLook(row.held, row.failures); got != row.want {
+		if got := nextLook(row.held, row.failures, time.Time{}.Add(time.Second)); got != row.want {
 			t.Errorf("%+v after %d failures: got %v, want %v", row.held, row.failures, got, row.want)
 		}
 	}
