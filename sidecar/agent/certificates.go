@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -77,13 +78,16 @@ func (f CertificateFiles) Keep(ctx context.Context, started func(error)) {
 // writeBoth puts the CAs first, so that the certificate never names one that the file lacks.
 func (f CertificateFiles) writeBoth(ctx context.Context, held *api.Certificate) error {
 	authorities, err := f.Registry.CACertificates(ctx)
+	if err == nil {
+		err = f.write("ca.pem", authorities)
+	}
 	if err != nil {
-		return err
+		old, _ := os.ReadFile(filepath.Join(f.Dir, "ca.pem")) // one that cannot be read has no CA
+		if !bytes.Contains(old, []byte(held.Chain)) {
+			return err
+		}
 	}
-	if err := f.write("ca.pem", authorities); err != nil {
-		return err
-	}
-	return f.write("cert.pem", []byte(held.Certificate))
+	return errors.Join(err, f.write("cert.pem", []byte(held.Certificate)))
 }
 
 // write leaves a file alone that is up to date, since programs reload when theirs changes.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"sync"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/api"
+	"github.com/agentroot/agentroot/sdk/client"
 	"github.com/agentroot/agentroot/test/harness"
 )
 
@@ -46,5 +49,15 @@ func (s *site) testCAFile(t *testing.T) {
 	failure := <-started
 	if _, err := os.Stat(filepath.Join(blocked.Dir, "cert.pem")); failure == nil || err == nil {
 		t.Errorf("a certificate was written without its CA, and the start gave %v", failure)
+	}
+
+	// Where the file has the certificate's CA already, a failure to fetch the CAs holds nothing up.
+	down := httptest.NewServer(http.NotFoundHandler())
+	defer down.Close()
+	unfetched := CertificateFiles{Dir: t.TempDir(), Registry: must(client.New(down.URL))}
+	harness.OK(t, unfetched.write("ca.pem", read()))
+	failure = unfetched.writeBoth(ctx, must(s.bot.Certificate(ctx, 0)))
+	if _, err := os.Stat(filepath.Join(unfetched.Dir, "cert.pem")); failure == nil || err != nil {
+		t.Errorf("the write gave %v, and the file %v", failure, err)
 	}
 }
