@@ -68,6 +68,9 @@ func (f *auditCmd) follow(ctx context.Context, c *connection, filter api.EventFi
 		return err
 	}
 	w.last = cmp.Or(w.saved, bookmark{Start: start{From: filter.From, Since: filter.Since}})
+	if err := w.save(); err != nil { // before any event, so that a crash keeps the start too
+		return err
+	}
 	for away := false; ; {
 		readErr := w.catchUp(ctx)
 		if err := w.save(); err != nil {
