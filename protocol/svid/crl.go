@@ -23,10 +23,15 @@ func CRLEntry(serial *big.Int, cause aip.Revocation) x509.RevocationListEntry {
 	switch {
 	case cause.List == aip.SupersededAIDs:
 		entry.ReasonCode = reasonSuperseded
-	case cause.List == aip.RevokedAgents && (cause.Reason == aip.ReasonSuspended || cause.Workload() != ""):
+	case IsHold(cause):
 		entry.ReasonCode = reasonCertificateHold
 	}
 	return entry
+}
+
+// IsHold reports whether an entry of the revocation list may be lifted, so that its certificates pass again.
+func IsHold(entry aip.Revocation) bool {
+	return entry.List == aip.RevokedAgents && (entry.Reason == aip.ReasonSuspended || entry.Workload() != "")
 }
 
 // SignCRL returns a CRL in DER that has the dates of a revocation list. key is the CA's.

@@ -29,7 +29,7 @@ const CRLRoute = "/v1/crl/"
 // It is longer than a token that hangs takes to time out, so that requests do not queue up behind it.
 const signerRest = 5 * time.Second
 
-// crls holds each CA's last CRL. Only a change of some certificate's state, or its age, has it signed again.
+// crls holds each CA's last CRL. Only a change of its entries, the start or end of a hold, or its age has it signed again.
 type crls struct {
 	turn    chan struct{} // the lock, for which a caller that has left stops waiting
 	setUp   sync.Once
@@ -150,7 +150,7 @@ func (s *Service) currentCRL(ctx context.Context, key *store.SigningKey) (*serve
 	if usable {
 		c.checkedAt = list
 	}
-	if usable && c.version >= s.crls.revoked.touched && list.IssuedAt.Sub(c.issued) < s.ListTTL/3 {
+	if usable && c.version >= s.crls.revoked.lastHold && list.IssuedAt.Sub(c.issued) < s.ListTTL/3 {
 		return c.Document, nil
 	}
 	der, err := s.signCRL(ctx, key, entries, list)

@@ -145,4 +145,31 @@ func TestAnEndedCertificateIsNeverOnHold(t *testing.T) {
 	after := c.certify(h)
 	c.Pause(h.ID)
 	c.Is("from before the correction, and after", []int{c.reason(before), c.reason(after)}, []int{superseded, hold})
+	c.End(api.RevokeAgentKey, h.Thumbprint())
+	c.Is("once their key is revoked", []int{c.reason(before), c.reason(after)}, []int{withdrawn, withdrawn})
+}
+
+func TestAnEntryComesBackWhenTheClockCreepsBack(t *testing.T) {
+	c := newCA(t)
+	leaf := c.certify(c.NewAgent("bot"))
+	c.End(api.RevokeAgent, "bot")
+	c.Is("at first", c.reason(leaf), withdrawn)
+	c.Pass(time.Hour + 90*time.Second)
+	c.Is("after its expiry", c.reason(leaf), 0)
+	for range 10 {
+		c.Pass(-20 * time.Second) // too little to count as a jump
+		if c.reason(leaf) == 0 && c.Now().Before(leaf.NotAfter) {
+			t.Fatalf("it is missing, with %v left", leaf.NotAfter.Sub(c.Now()))
+		}
+	}
+}
+
+func TestACutOffReplicaServesACRLThatLacksNothing(t *testing.T) {
+	c := newCA(t)
+	c.NewAgent("idle")
+	c.Pause("idle")
+	c.crl()
+	c.Resume("idle")
+	defer coretest.CutOff(t, c.Registry, c.Options.DatabaseURL)()
+	c.Done(c.CRLs(t.Context()))
 }

@@ -6,6 +6,7 @@ import (
 	"iter"
 	"math/big"
 	"slices"
+	"time"
 
 	"github.com/agentroot/agentroot/protocol/aip"
 	"github.com/agentroot/agentroot/protocol/svid"
@@ -21,9 +22,11 @@ type revokedSet struct {
 	list     *aip.List // the version and the dates as of which the set holds; nil at first
 	listTag  string
 	bySerial map[string]revokedCertificate
-	// touched is the last version that was about a certificate. The set may be the same as before it: an agent
+	// lastHold is the last version that began or ended a hold. The set may be the same as before it: an agent
 	// can be suspended and reinstated between two looks, while another replica signs a CRL that says so.
-	touched int64
+	lastHold int64
+	// sifted is the latest time by which expired certificates were dropped.
+	sifted time.Time
 }
 
 type revokedCertificate struct {
@@ -33,7 +36,7 @@ type revokedCertificate struct {
 
 func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 	since := revocations.FullList
-	if set.list != nil && !clock.Ahead(set.list.IssuedAt, s.Clock.Now()) { // a clock that was ahead has dropped too much
+	if set.list != nil && !clock.Ahead(set.sifted, s.Clock.Now()) { // a clock that was ahead has dropped too much
 		since = set.list.Version
 	}
 	changes, entries, v, err := s.List.Changes(ctx, since)
@@ -49,20 +52,13 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 		set.bySerial = map[string]revokedCertificate{}
 	}
 	expiredBy := changes.IssuedAt.Add(-revocations.Margin)
-	changed := []iter.Seq[aip.Revocation]{entries.All()}
-	if changes.Since == nil { // the full list does not say what it lost
-		set.touched = changes.Version
-	} else {
-		changed = append(changed, changes.Removed.All())
-	}
-	for batch := range chunks(journal.MaxEntries, changed...) {
+	for batch := range chunks(entries.All(), journal.MaxEntries) {
 		found, err := s.Store.CertificatesOf(ctx, batch, expiredBy)
 		if err != nil {
 			return err
 		}
 		for _, c := range found {
 			set.bySerial[string(c.Serial)] = revokedCertificate{Certificate: c}
-			set.touched = changes.Version
 		}
 	}
 	for serial, c := range set.bySerial {
@@ -73,25 +69,39 @@ func (s *Service) updateRevoked(ctx context.Context, set *revokedSet) error {
 			delete(set.bySerial, serial)
 		}
 	}
+	full := changes.Since == nil // and so does not say what it lost
+	if full || anyHold(entries.All()) || anyHold(changes.Removed.All()) {
+		set.lastHold = changes.Version
+	}
+	if full || changes.IssuedAt.After(set.sifted) {
+		set.sifted = changes.IssuedAt
+	}
 	set.list = &aip.List{Version: changes.Version, IssuedAt: changes.IssuedAt, ExpiresAt: changes.ExpiresAt}
 	set.listTag = v.ListTag
 	return nil
 }
 
+func anyHold(entries iter.Seq[aip.Revocation]) bool {
+	for entry := range entries {
+		if svid.IsHold(entry) {
+			return true
+		}
+	}
+	return false
+}
+
 // chunks yields the entries some at a time, so that a million are never in one slice.
-func chunks(size int, sources ...iter.Seq[aip.Revocation]) iter.Seq[[]aip.Revocation] {
+func chunks(entries iter.Seq[aip.Revocation], size int) iter.Seq[[]aip.Revocation] {
 	return func(yield func([]aip.Revocation) bool) {
 		var batch []aip.Revocation
-		for _, entries := range sources {
-			for entry := range entries {
-				if len(batch) == size {
-					if !yield(batch) {
-						return
-					}
-					batch = batch[:0]
+		for entry := range entries {
+			if len(batch) == size {
+				if !yield(batch) {
+					return
 				}
-				batch = append(batch, entry)
+				batch = batch[:0]
 			}
+			batch = append(batch, entry)
 		}
 		yield(batch)
 	}
@@ -99,12 +109,12 @@ func chunks(size int, sources ...iter.Seq[aip.Revocation]) iter.Seq[[]aip.Revoca
 
 // causeOf returns the entry that ends a certificate, if one does.
 func causeOf(listed *aip.Revocations, c store.Certificate) (aip.Revocation, bool) {
-	// This comes before a suspension, which a CRL would show as a hold that may end.
-	corrected, ok := listed.Find(aip.EntryID{List: aip.SupersededAIDs, ID: c.AgentID})
-	if ok && c.Revision < corrected.BelowRevision {
+	cause, ended := listed.FindAgent(c.AgentID, c.AgentKey, c.Revision)
+	// A certificate that is superseded will not pass again, so it must not show as on hold.
+	corrected, _ := listed.Find(aip.EntryID{List: aip.SupersededAIDs, ID: c.AgentID})
+	if svid.IsHold(cause) && c.Revision < corrected.BelowRevision {
 		return corrected, true
 	}
-	cause, ended := listed.FindAgent(c.AgentID, c.AgentKey, c.Revision)
 	if ended || c.Workload == "" {
 		return cause, ended
 	}
