@@ -30,7 +30,7 @@ type CertificateFiles struct {
 }
 
 // Keep replaces the files as they fall due, until ctx ends. It calls started once, with the outcome of the first
-// attempt. Later failures are logged, and leave the files as they were.
+// attempt. Later failures are logged, and leave the file as it was.
 func (f CertificateFiles) Keep(ctx context.Context, started func(error)) {
 	type news struct {
 		certificate *api.Certificate

@@ -17,6 +17,7 @@ const example = `such as "- {path: /mcp, tool: search, scopes: [tools:search]}"`
 
 var (
 	methodName = regexp.MustCompile(`^[A-Za-z]+(-[A-Za-z]+)*$`)
+	nextPath   = regexp.MustCompile(`, */`)
 	// The parser puts the line before a fault of syntax, unless it is the first.
 	onFirstLine = regexp.MustCompile(`^(found|did not find|mapping values) `)
 )
@@ -158,8 +159,8 @@ func parseText(key, value *yaml.Node) (string, error) {
 		return "", fault(value, "%.60q has a * before its end: only a last * stands for the rest", text)
 	case key.Value == "path" && (strings.ContainsAny(text, "{}") || strings.Contains(text, "/:")):
 		return "", fault(value, "%.60q looks like a route with a parameter, which would not match: end the path with * there", text)
-	case strings.Contains(text, ", ") || (key.Value == "tool" && strings.Contains(text, ",")):
-		return "", fault(value, "%.60q looks like a list, and would match none of its parts: write a rule for each path or tool, and others like [a, b]", text)
+	case (key.Value == "path" && nextPath.MatchString(text)) || (key.Value == "tool" && strings.Contains(text, ",")):
+		return "", fault(value, "%.60q looks like a list, and would match none of its parts: write a rule for each", text)
 	case text != strings.TrimSpace(text) || strings.ContainsFunc(text, misleads):
 		return "", fault(value, "%+.60q has a space at one end, a curly quote or an invisible character: remove it", text)
 	}

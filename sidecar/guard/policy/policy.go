@@ -70,24 +70,43 @@ func (p *Policy) Judge(r *http.Request, body func() ([]byte, *Refusal)) (tools [
 }
 
 // collect adds the first rule that matches. It also adds each earlier one that matches loosely: to many services
-// /Admin/ is /admin, and the caller must not get there under a later, wider rule. Nor under an earlier
-// one for another spelling, such as /admin/*, so it adds the later rules whose path or tool is respelled.
+// /Admin/ is /admin, and the caller must not get there under a later, wider rule.
 func (p *Policy) collect(rules []*Rule, t target, tool spelling) (_ []*Rule, matched bool) {
-	for _, rule := range p.rules {
+	for i, rule := range p.rules {
 		if !t.mayMatch(rule) || !rule.tool.mayMatch(tool) {
 			continue
 		}
-		if matched && !rule.path.respelledAs(t.path) && !rule.tool.respelledAs(tool) {
-			continue
-		}
-		if !slices.Contains(rules, rule) {
-			rules = append(rules, rule)
-		}
+		rules = with(rules, rule)
 		if t.matches(rule) && rule.tool.matches(tool) {
-			matched = true
+			return collectRespelled(rules, p.rules[i+1:], t, tool), true
 		}
 	}
-	return rules, matched
+	return rules, false
+}
+
+// collectRespelled adds the later rules that name the request in another spelling, so that /admin/* does not
+// get a caller round /admin. Of those for the path, it stops at the first that would decide.
+func collectRespelled(rules, later []*Rule, t target, tool spelling) []*Rule {
+	decided := false
+	for _, rule := range later {
+		if !t.mayMatch(rule) || !rule.tool.mayMatch(tool) {
+			continue
+		}
+		if rule.tool.respelledAs(tool) {
+			rules = with(rules, rule)
+		} else if !decided && rule.path.respelledAs(t.path) {
+			rules = with(rules, rule)
+			decided = t.matchesMethod(rule)
+		}
+	}
+	return rules
+}
+
+func with(rules []*Rule, rule *Rule) []*Rule {
+	if slices.Contains(rules, rule) {
+		return rules
+	}
+	return append(rules, rule)
 }
 
 type target struct {
@@ -95,8 +114,10 @@ type target struct {
 	path   spelling
 }
 
-func (t target) matches(r *Rule) bool {
-	return r.path.matches(t.path) && (r.methods == nil || slices.Contains(r.methods, t.method))
+func (t target) matches(r *Rule) bool { return r.path.matches(t.path) && t.matchesMethod(r) }
+
+func (t target) matchesMethod(r *Rule) bool {
+	return r.methods == nil || slices.Contains(r.methods, t.method)
 }
 
 func (t target) mayMatch(r *Rule) bool {

@@ -144,18 +144,21 @@ func TestARespellingMeetsLaterRulesToo(t *testing.T) {
 - {path: /mcp/*}
 - {path: /mcp, tool: Era*}
 - {path: /mcp, tool: erase, scopes: admin}
+- {path: /mcp, tool: "*", scopes: admin}
 - {path: /docs}
 - {path: /docs/*, scopes: read}
+- {path: "/Smith, John/*"}
 - {path: /*, scopes: admin}
 `
 	for _, c := range []struct{ line, tool, want string }{
 		{"GET /users/", "", "1 2"},
 		{"GET /users/a/", "", "1"},
 		{"POST /mcp/", "erase", "3 4 5"},
-		{"POST /mcp/", "other", "3"},
+		{"POST /mcp/", "other", "3 6"},
 		{"POST /mcp", "Erase", "3 4 5"},
-		{"GET /docs", "", "6"},
-		{"GET /docs/a", "", "7"},
+		{"GET /docs", "", "7"},
+		{"GET /docs/a", "", "8"},
+		{"GET /Smith,%20John/a", "", "9"},
 	} {
 		if got := judgeBy(policy, c.line, call(`"`+cmp.Or(c.tool, "unread")+`"`), asJSON); got != c.want {
 			t.Errorf("%s %s: got %q, want %q", c.line, c.tool, got, c.want)
@@ -222,6 +225,7 @@ func TestBadPolicies(t *testing.T) {
 		"- path: admin":                                  "does not start with a slash",
 		"- path: /a%20b":                                 "write it decoded",
 		"- path: /a/*/b":                                 "only a last *",
+		"- path: /a,/b":                                  "looks like a list",
 		"- tool: deploy,erase":                           "looks like a list",
 		"- path: /mcp, /rpc":                             "looks like a list",
 		"- path: /users/:id":                             "a route with a parameter",
