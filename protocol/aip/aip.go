@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/agentroot/agentroot/internal/jose"
 )
@@ -82,14 +83,17 @@ var agentID = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._:@-]*$`)
 // ValidAgentID reports whether id is 1 to 256 letters, digits and . _ : @ -, starting with a letter or digit.
 func ValidAgentID(id string) bool { return len(id) <= 256 && agentID.MatchString(id) }
 
-// Covers reports whether one of grants is scope, or ends in * and is a prefix of it.
+// Covers reports whether one of grants is scope, or ends in * and is a prefix of it. A wildcard covers nothing
+// with a space or a control character: scopes travel in lists, where "files:a admin" would be two.
 func Covers(grants []string, scope string) bool {
 	return slices.ContainsFunc(grants, func(grant string) bool {
 		prefix, wild := strings.CutSuffix(grant, "*")
 		// "a**" covers what starts with "a*", and so not the wider wildcard "a*" itself.
-		return grant == scope || (wild && strings.HasPrefix(strings.TrimSuffix(scope, "*"), prefix))
+		return grant == scope || (wild && strings.HasPrefix(strings.TrimSuffix(scope, "*"), prefix) && !strings.ContainsFunc(scope, separates))
 	})
 }
+
+func separates(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) }
 
 // Intersect returns the widest scopes that both a and b grant, sorted.
 func Intersect(a, b []string) []string {

@@ -91,6 +91,7 @@ func TestValidAgentID(t *testing.T) {
 
 func TestCovers(t *testing.T) {
 	for pair, want := range map[[2]string]bool{
+		{"a*", "a b"}: false, {"a*", "a\u00a0*"}: false, {"a*", "a\x1fb"}: false,
 		{"a.b", "a.b"}: true, {"a.*", "a.b"}: true, {"a.*", "a.b.*"}: true, {"*", "*"}: true, {"*", "a"}: true,
 		{"a.b", "a.bc"}: false, {"a.b", "A.b"}: false, {"a.*", "a"}: false, {"a.b", "a.*"}: false, {"a.*", "*"}: false,
 		{"a**", "a*"}: false, {"a*c", "abc"}: false,

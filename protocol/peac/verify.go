@@ -5,7 +5,6 @@ import (
 	"context"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -199,9 +198,7 @@ func (a *Attestation) checkClaims(aid *aip.AID, nonce string) *Error {
 		return refuse(BindingMismatch, "the operator %q is not the one in the agent's record", e.Operator)
 	}
 	for _, capability := range e.Capabilities {
-		// Capabilities travel in lists with spaces, where "files:a admin" would be two, and files:* covers it as one.
-		several := strings.ContainsFunc(capability, func(r rune) bool { return unicode.IsSpace(r) || unicode.IsControl(r) })
-		if several || !aip.Covers(aid.Capabilities, capability) {
+		if !aip.Covers(aid.Capabilities, capability) {
 			return refuse(BindingMismatch, "the capability %q is not in the agent's record", capability)
 		}
 	}
