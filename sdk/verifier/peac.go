@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -157,9 +158,20 @@ func (p *Publisher) Middleware(next http.Handler) http.Handler {
 		ctx, stop := p.owners.watch(r.Context(), s.stillStands)
 		defer stop()
 		r = withAgentHeaders(context.WithValue(ctx, signerKey{}, s), r)
+		keepSignedHeaders(r.Header)
 		r.Body = io.NopCloser(bytes.NewReader(request.Body))
 		next.ServeHTTP(w, r)
 	})
+}
+
+// keepSignedHeaders leaves in Connection no name but Upgrade. That header is not signed, and a reverse proxy
+// drops those that it names, so whoever relays a request could take out one that the signature covers.
+func keepSignedHeaders(header http.Header) {
+	names := strings.Split(strings.Join(header["Connection"], ","), ",")
+	header.Del("Connection")
+	if slices.ContainsFunc(names, func(name string) bool { return strings.EqualFold(strings.TrimSpace(name), "Upgrade") }) {
+		header.Set("Connection", "Upgrade")
+	}
 }
 
 // describe says where r was sent by the settings, as the client chooses Host and X-Forwarded-*.

@@ -15,7 +15,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/net/http/httpguts"
 	"golang.org/x/time/rate"
 
 	"github.com/agentroot/agentroot/internal/wire"
@@ -70,9 +69,6 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if r.ContentLength != 0 {
 			_ = client.SetReadDeadline(time.Time{})
 		}
-		if d.identity != nil {
-			keepSignedHeaders(passed.Header)
-		}
 		defer d.cutOnRevocation(passed.Context(), client)()
 		p.metrics.open.Inc()
 		defer p.metrics.open.Dec()
@@ -89,16 +85,6 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	})
 	if refusal != nil {
 		refusal.send(w)
-	}
-}
-
-// keepSignedHeaders leaves in Connection no name but Upgrade. That header is not signed, and a proxy
-// drops those that it names, so whoever relays a request could take out one that the signature covers.
-func keepSignedHeaders(header http.Header) {
-	upgrades := httpguts.HeaderValuesContainsToken(header["Connection"], "Upgrade")
-	header.Del("Connection")
-	if upgrades {
-		header.Set("Connection", "Upgrade")
 	}
 }
 
