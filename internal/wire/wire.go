@@ -13,6 +13,11 @@ var notInPaths = regexp.MustCompile(`[^\w%/.~!$&'()*+,;=:@\[\]-]`)
 // the whole path anew, and %2F would come out as a slash.
 func RawPath(u *url.URL) string { return notInPaths.ReplaceAllStringFunc(u.RawPath, url.PathEscape) }
 
+// EscapedPath is u's method of that name, but keeps a %2F whatever else the path holds.
+func EscapedPath(u *url.URL) string {
+	return (&url.URL{Path: u.Path, RawPath: RawPath(u)}).EscapedPath()
+}
+
 // PlainName returns a header's name in lower case, with a hyphen for each sign. CGI and its heirs,
 // such as WSGI and PHP, cannot tell X_Agent_Id or X.Agent.Id from X-Agent-Id.
 func PlainName(name string) string {

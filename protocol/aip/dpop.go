@@ -14,6 +14,7 @@ import (
 	"github.com/agentroot/agentroot/internal/jose"
 	"github.com/agentroot/agentroot/internal/strictjson"
 	"github.com/agentroot/agentroot/internal/timing"
+	"github.com/agentroot/agentroot/internal/wire"
 )
 
 const (
@@ -111,5 +112,5 @@ func normalURL(raw string) string {
 	if !ok {
 		return ""
 	}
-	return u.Scheme + "://" + strings.TrimSuffix(strings.ToLower(u.Host), port) + cmp.Or(u.EscapedPath(), "/")
+	return u.Scheme + "://" + strings.TrimSuffix(strings.ToLower(u.Host), port) + cmp.Or(wire.EscapedPath(u), "/")
 }

@@ -126,3 +126,12 @@ func FuzzProofClaims(f *testing.F) {
 		check(jose.Header{}, verifyAssertion)
 	})
 }
+
+func TestAProofTellsASlashFromAnEncodedOne(t *testing.T) {
+	for signed, passes := range map[string]bool{"/a/b|c": false, "/a%2Fb|c": true, "/a%2Fb%7Cc": true} {
+		proof := must(NewDPoP(must(jose.Generate(Ed25519)), "GET", "https://mcp.example.com"+signed, "", noon))
+		if _, _, err := (DPoP{proof, "GET", "https://mcp.example.com/a%2Fb|c"}).Verify("", noon); (err == nil) != passes {
+			t.Errorf("a proof for %s: got %v", signed, err)
+		}
+	}
+}

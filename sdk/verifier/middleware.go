@@ -81,7 +81,7 @@ func (v *Verifier) publicURL(r *http.Request) string {
 	if err != nil {
 		target = r.URL
 	}
-	return audience.Scheme + "://" + audience.Host + "/" + strings.TrimPrefix(target.EscapedPath(), "/")
+	return audience.Scheme + "://" + audience.Host + "/" + strings.TrimPrefix(wire.EscapedPath(target), "/")
 }
 
 // withAgentHeaders replaces the X-Agent-* headers with what ctx vouches for. A token comes first, so that
