@@ -18,7 +18,7 @@ type issuers struct {
 
 type follower struct {
 	*issuer.Issuer
-	seq int64 // of the newest rule that has used it
+	seq int64 // of the last event before it was made: a rule that was added later needs a new one
 }
 
 func (s *Service) source(rule *api.TrustRule) issuer.Source {
@@ -40,7 +40,7 @@ func (s *Service) Issuer(rule *store.TrustRule) (*issuer.Issuer, error) {
 	if s.issuers.bySource == nil {
 		s.issuers.bySource = map[issuer.Source]follower{}
 	}
-	s.issuers.bySource[source] = follower{Issuer: made, seq: rule.Seq}
+	s.issuers.bySource[source] = follower{Issuer: made, seq: max(rule.Seq, s.View().Head.Size-1)}
 	return made, nil
 }
 
@@ -59,17 +59,23 @@ func (s *Service) FailingIssuers() (n int) {
 // ForgetIssuers drops the followers that no rule needs any more, whichever replica deleted it.
 func (s *Service) ForgetIssuers(ctx context.Context) error {
 	s.issuers.Lock()
-	unneeded := maps.Clone(s.issuers.bySource)
+	held := maps.Clone(s.issuers.bySource)
 	s.issuers.Unlock()
-	if len(unneeded) == 0 {
+	if len(held) == 0 {
 		return nil
 	}
+	unneeded := maps.Clone(held)
 	rules, err := s.Store.TrustRules(ctx, "", maxRules)
 	if err != nil {
 		return err
 	}
 	for _, rule := range rules {
-		delete(unneeded, s.source(&rule.TrustRule))
+		source := s.source(&rule.TrustRule)
+		if _, followed := held[source]; followed {
+			// A new rule drops the keys now. Its first use may be months later, when the issuer is down.
+			_, _ = s.Issuer(rule) // its users hear of a failure
+		}
+		delete(unneeded, source)
 	}
 	s.issuers.Lock()
 	defer s.issuers.Unlock()
