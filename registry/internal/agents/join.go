@@ -91,9 +91,11 @@ func instanceID(workload string, key aip.PublicKey) string {
 
 // event names the identity token, so that an auditor can find the job or the pod in its issuer's own records.
 func (j *joining) event(kind string) api.Event {
-	claims := j.identity.Claims
-	reason := fmt.Sprintf("sub %.256s", claims.Text("/sub"))
-	if jti := claims.Text("/jti"); jti != "" {
+	shown := func(claim string) string {
+		return input.SecretPattern.ReplaceAllString(j.identity.Claims.Text(claim), "(a credential)")
+	}
+	reason := fmt.Sprintf("sub %.256s", shown("/sub"))
+	if jti := shown("/jti"); jti != "" {
 		reason += fmt.Sprintf(", jti %.64s", jti)
 	}
 	return j.actor.Event(kind, j.id, reason)

@@ -3,6 +3,7 @@ package agents_test
 import (
 	"crypto/elliptic"
 	"math/big"
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -202,4 +203,33 @@ func TestARegistrationKeepsItsTTL(t *testing.T) {
 	strict := r.Sibling(func(o *coretest.Options) { o.AIDTTL = time.Minute })
 	r.Done(strict.Renew(t.Context(), r.Admin, "bot"))
 	r.Is("under a lower --aid-ttl", lifeOf(r, r.Record("bot")), time.Minute)
+}
+
+func TestAnotherRuleDoesNotDropAnIssuersKeysInAnOutage(t *testing.T) {
+	r, platform := joinable(t)
+	r.AddRule(platform.Rule("before", "read"))
+	r.Pass(0)
+	pod := r.NewInstance("ci", platform.Token(nil))
+	joins := func(h coretest.Holder, rule string) string {
+		return coretest.Outcome(r.JoinAs(h, rule, platform.Token(nil)))
+	}
+	down := func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) }
+	platform.Answer(down)
+	r.Is("under a rule that was there", joins(coretest.NewHolder(""), "before"), "ok")
+
+	platform.Answer(platform.Mux.ServeHTTP)
+	r.AddRule(platform.Rule("later", "read"))
+	r.Pass(time.Minute)
+	r.Is("before the next outage", joins(pod, "ci"), "ok")
+	platform.Answer(down)
+	r.Is("under one that was added since", []string{joins(coretest.NewHolder(""), "later"), joins(pod, "ci")}, "[ok ok]")
+}
+
+func TestClaimsThatLookLikeACredential(t *testing.T) {
+	r, platform := joinable(t)
+	spelled := issuertest.Members{"project": "agr." + strings.Repeat("a", 50)}
+	r.Is("in the workload", coretest.Outcome(r.JoinAs(coretest.NewHolder(""), "ci", platform.Token(spelled))), "Unauthenticated/identity_refused")
+	secret := r.NewCredential(api.Grant{}).Credential.Secret
+	r.NewInstance("ci", platform.Token(issuertest.Members{"sub": "ref:" + secret, "jti": secret}))
+	r.Is("in the journal", r.Audit(api.EventFilter{Actor: "rule:ci"})[0].Reason, "sub ref:(a credential), jti (a credential)")
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+
+	"github.com/agentroot/agentroot/registry/internal/input"
 )
 
 // A workload's name is a template filled in with claims. Two sets of values never give one name, because:
@@ -64,7 +66,7 @@ func fill(template string, claims Claims) (string, error) {
 	if name.Len() > maxWorkload {
 		return "", fmt.Errorf("its name would be longer than %d characters", maxWorkload)
 	}
-	return name.String(), nil
+	return name.String(), input.NoCredential("its name", name.String()) // no request could name it, not even to revoke it
 }
 
 // spell keeps lower-case letters, digits and -, and writes any other byte as _ and two hex digits.
