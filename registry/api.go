@@ -30,7 +30,6 @@ type (
 	agentMethods interface {
 		Register(ctx context.Context, actor Actor, req api.Registration) (record api.Agent, created bool, err error)
 		Join(ctx context.Context, actor Actor, req api.Join) (record api.Agent, created bool, err error)
-		AllowWorkload(ctx context.Context, actor Actor, name, reason string) (allowed api.Allowed, err error)
 		Agent(ctx context.Context, id string) (api.Agent, error)
 		AID(ctx context.Context, id string) ([]byte, error)
 		AgentKeys(ctx context.Context, id string, page api.Page) (list api.AgentKeyList, err error)
@@ -48,6 +47,7 @@ type (
 		CountAgents(ctx context.Context, filter api.AgentFilter, most int64) (int64, error)
 		Workloads(ctx context.Context, search string, page api.Page) (list []Workload, next string, err error)
 		Workload(ctx context.Context, name string) (Workload, error)
+		AllowWorkload(ctx context.Context, actor Actor, name, reason string) (allowed api.Allowed, err error)
 		SuspendMany(ctx context.Context, actor Actor, req api.Suspension) (api.Suspended, error)
 	}
 	tokenMethods interface {

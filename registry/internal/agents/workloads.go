@@ -52,11 +52,14 @@ func (s *Bulk) RevokeWorkload(ctx context.Context, actor journal.Actor, req api.
 }
 
 // AllowWorkload lets a revoked workload join again. The instances that were revoked with it stay so. Repeating it is harmless.
-func (s *Service) AllowWorkload(ctx context.Context, actor journal.Actor, name, reason string) (allowed api.Allowed, err error) {
+func (s *Bulk) AllowWorkload(ctx context.Context, actor journal.Actor, name, reason string) (allowed api.Allowed, err error) {
 	if allowed.Workload, err = workloadName("the workload", name); err != nil {
 		return allowed, err
 	}
 	if err := input.Text("reason", reason, 256); err != nil {
+		return allowed, err
+	}
+	if err := s.finishRevoking(ctx, actor, allowed.Workload); err != nil {
 		return allowed, err
 	}
 	err = s.Commit(ctx, actor, func(tx *store.Tx) error {
@@ -70,6 +73,19 @@ func (s *Service) AllowWorkload(ctx context.Context, actor journal.Actor, name, 
 		return err
 	})
 	return allowed, err
+}
+
+// finishRevoking revokes the instances that a workload's revocation did not reach, if it was cut short. Only its entry keeps those out.
+func (s *Bulk) finishRevoking(ctx context.Context, actor journal.Actor, workload string) error {
+	if err := s.Sync(ctx); err != nil {
+		return err
+	}
+	entry, revoked := s.Revocations().Find(aip.WorkloadEntry(workload))
+	if !revoked {
+		return nil
+	}
+	_, err := s.revokeMatching(ctx, actor, store.AgentQuery{AgentFilter: api.AgentFilter{Workload: workload}}, api.Revoke{}, entry.Reason)
+	return err
 }
 
 // workloadName returns a name as it is stored. An instance's id in its place would match nobody, and pass for a clean result.

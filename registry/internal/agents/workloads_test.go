@@ -146,3 +146,18 @@ func TestAnInstanceThatAWrongClockEndedIsRevoked(t *testing.T) {
 	r.Pass(2 * time.Minute)
 	r.Is("its AID", r.JudgeAID(pod.Record.AID), "agent_revoked")
 }
+
+func TestAllowingAWorkloadFinishesItsRevocation(t *testing.T) {
+	r, platform := joinable(t)
+	pod := r.NewInstance("ci", platform.Token(nil))
+	undo := r.DB().Inject("fault", "BEFORE UPDATE ON agents FOR EACH ROW", coretest.RaiseFault)
+	_, err := r.TryRevoke(api.Revoke{Type: api.RevokeWorkload, Target: pod.Record.Workload})
+	r.Is("it was cut short", err != nil, true)
+	undo()
+	r.Done(r.AllowWorkload(t.Context(), r.Admin, pod.Record.Workload, ""))
+	r.Is("the instance", r.JudgeAID(pod.Record.AID), "agent_revoked")
+
+	next := r.NewInstance("ci", platform.Token(nil))
+	r.Done(r.AllowWorkload(t.Context(), r.Admin, pod.Record.Workload, ""))
+	r.Is("a later one, after a repeat", r.JudgeAID(next.Record.AID), "valid")
+}
