@@ -2,6 +2,7 @@ package agents
 
 import (
 	"cmp"
+	"errors"
 	"strings"
 
 	"github.com/agentroot/agentroot/protocol/aip"
@@ -39,6 +40,22 @@ func (s *Service) checkManaged(actor journal.Actor, a *store.Agent) error {
 			"the agent %s has a capability or an operator that this credential may not give, so the credential can only suspend or revoke it: ask an admin", a.ID)
 	}
 	return nil
+}
+
+// checkRuleManaged is checkManaged for what an instance's rule gives. The instance may have asked for less this time,
+// and yet hold an earlier AID with all of it, or ask for that next. Only a correction bounds both.
+func checkRuleManaged(tx *store.Tx, actor journal.Actor, a *store.Agent) error {
+	if !journal.IsManager(actor) || a.Rule() == "" {
+		return nil
+	}
+	if _, err := tx.Revocation(aip.EntryID{List: aip.SupersededAIDs, ID: a.ID}); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	rule, err := tx.TrustRule(a.Rule())
+	if errors.Is(err, store.ErrNotFound) || (err == nil && checkClaims(actor.Credential, rule.Operator, rule.Capabilities) != nil) {
+		return refusal.New(refusal.Forbidden, "outside_grant", "the rule of %s is gone, or gives more than this credential may: ask an admin", a.ID)
+	}
+	return err
 }
 
 // checkCorrection keeps what a manager corrects within what it could register.

@@ -62,3 +62,24 @@ func TestAManagerGainsNothingAboveItsCeiling(t *testing.T) {
 		r.Refused(err, registry.Invalid, "invalid_request", "agent_prefix is required")
 	})
 }
+
+func TestAManagerReinstatesAnInstanceByWhatItsRuleGives(t *testing.T) {
+	r, platform := joinable(t)
+	manager := func(capabilities ...string) registry.Actor {
+		return r.NewCredential(api.Grant{Role: api.RoleManager, AgentPrefix: "ci.", Operator: "Acme", Capabilities: capabilities})
+	}
+	pod, narrow := r.NewInstance("ci", platform.Token(nil)), manager("read")
+	req := r.Joining(pod, "ci", platform.Token(nil))
+	req.Capabilities = []string{"read"}
+	_, _, err := r.Join(t.Context(), registry.Actor{}, req)
+	r.OK(err)
+	reinstates := func(by registry.Actor) string {
+		r.Pause(pod.ID)
+		return coretest.Outcome(r.Reinstate(t.Context(), by, pod.ID, ""))
+	}
+	r.Is("below the rule, and up to it", []string{reinstates(narrow), reinstates(manager("*"))}, "[Forbidden/outside_grant ok]")
+	r.Done(r.DeleteTrustRule(t.Context(), r.Admin, "ci"))
+	r.Is("without the rule", reinstates(manager("*")), "Forbidden/outside_grant")
+	r.Done(r.Rename(pod.ID))
+	r.Is("after a correction", reinstates(narrow), "ok")
+}

@@ -38,7 +38,7 @@ func (s *Service) hold(ctx context.Context, actor journal.Actor, id, reason stri
 			return MayIssue(a, tx.Now)
 		}
 		if !held {
-			if err := s.checkManaged(actor, a); err != nil {
+			if err := cmp.Or(s.checkManaged(actor, a), checkRuleManaged(tx, actor, a)); err != nil {
 				return err
 			}
 		}
