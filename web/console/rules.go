@@ -56,7 +56,7 @@ func (c *Console) deleteRule(r *Request) (*action, error) {
 	a.do = func() (string, error) {
 		_, err := c.registry.DeleteTrustRule(r.ctx(), *r.Actor, rule.Name)
 		if rule.Grants == api.GrantsAgent {
-			return "agents?status=active&done=rule&rule=" + rule.Name, err
+			return "agents?done=rule&rule=" + rule.Name, err
 		}
 		return "rules?done=1", err
 	}
