@@ -77,9 +77,12 @@ func (w *world) join() {
 func (w *world) revokeWorkload() {
 	workload := choose(w, "workload", workloads...)
 	hasInstance := slices.ContainsFunc(w.instances, func(h holder) bool { return w.m.agents[h.id] != nil && w.m.agents[h.id].workload == workload })
-	if !w.revoke(workload, "", w.m.instanceLife > 0 || hasInstance, api.Revoke{Type: api.RevokeWorkload, Target: workload}) {
-		return
+	if w.revoke(workload, "", w.m.instanceLife > 0 || hasInstance, api.Revoke{Type: api.RevokeWorkload, Target: workload}) {
+		w.noteInstancesRevoked(workload)
 	}
+}
+
+func (w *world) noteInstancesRevoked(workload string) {
 	for id, a := range w.m.agents {
 		if a.workload == workload && a.mayBeOver && !a.over { // it holds nothing valid, so either is right
 			record, err := w.registry.Agent(w.Context(), id)
@@ -94,6 +97,7 @@ func (w *world) allowWorkload() {
 	workload := choose(w, "revoked workload", slices.DeleteFunc(slices.Clone(workloads), func(name string) bool { return !w.m.ended[everyInstance(name)] })...)
 	_, err := w.registry.AllowWorkload(w.Context(), w.admin, workload, "")
 	w.expect("allow "+workload, true, err)
+	w.noteInstancesRevoked(workload) // any that the revocation missed, such as one that was over and has been suspended since
 	delete(w.m.ended, everyInstance(workload))
 }
 
