@@ -65,7 +65,10 @@ func lockAgent(tx *store.Tx, id string) (*store.Agent, error) {
 		return nil, agentNotFound(id)
 	}
 	a, err := tx.Agent(id)
-	return a, refusal.IfMissing(err, agentNotFound(id))
+	if err != nil {
+		return nil, refusal.IfMissing(err, agentNotFound(id))
+	}
+	return a, nil
 }
 
 func statusOf(a *store.Agent, now time.Time) api.AgentStatus {

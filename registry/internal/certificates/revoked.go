@@ -110,10 +110,11 @@ func chunks(entries iter.Seq[aip.Revocation], size int) iter.Seq[[]aip.Revocatio
 // causeOf returns the entry that ends a certificate, if one does.
 func causeOf(listed *aip.Revocations, c store.Certificate) (aip.Revocation, bool) {
 	cause, ended := listed.FindAgent(c.AgentID, c.AgentKey, c.Revision)
-	// A certificate that is superseded will not pass again, so it must not show as on hold.
-	corrected, _ := listed.Find(aip.EntryID{List: aip.SupersededAIDs, ID: c.AgentID})
-	if svid.IsHold(cause) && c.Revision < corrected.BelowRevision {
-		return corrected, true
+	if svid.IsHold(cause) { // a certificate that is superseded will not pass again, so it must not show as on hold
+		corrected, _ := listed.Find(aip.EntryID{List: aip.SupersededAIDs, ID: c.AgentID})
+		if c.Revision < corrected.BelowRevision {
+			return corrected, true
+		}
 	}
 	if ended || c.Workload == "" {
 		return cause, ended

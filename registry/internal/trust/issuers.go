@@ -57,6 +57,7 @@ func (s *Service) FailingIssuers() (n int) {
 }
 
 // ForgetIssuers drops the followers that no rule needs any more, whichever replica deleted it.
+// It also replaces those that are older than one of their rules.
 func (s *Service) ForgetIssuers(ctx context.Context) error {
 	s.issuers.Lock()
 	held := maps.Clone(s.issuers.bySource)

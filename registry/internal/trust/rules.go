@@ -121,7 +121,10 @@ func (s *Service) read(ctx context.Context, name string) (*store.TrustRule, erro
 		return nil, err
 	}
 	row, err := s.Store.TrustRule(ctx, name)
-	return row, refusal.IfMissing(err, notFound(name))
+	if err != nil {
+		return nil, refusal.IfMissing(err, notFound(name))
+	}
+	return row, nil
 }
 
 // TrustRule returns a rule.
